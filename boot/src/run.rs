@@ -40,6 +40,15 @@ impl Run {
         };
         Some(self.reasons.iter().fold(headline.into(), |text, line| format!("{text}\n  {line}")))
     }
+
+    /// The run itself after status 0. Any other ending is an error that has the serial output and
+    /// then the [failure](Self::failure).
+    pub fn require_success(self) -> anyhow::Result<Self> {
+        match self.failure() {
+            Some(failure) => anyhow::bail!("{}{failure}", self.serial),
+            None => Ok(self),
+        }
+    }
 }
 
 /// Passes serial output on as it arrives, holding back what may be the verdict line.
@@ -112,6 +121,15 @@ mod tests {
     #[test]
     fn the_verdict_is_taken_and_not_shown() {
         assert_eq!(follow("root\r\nrootmode: exit status 3\r\n"), ("root\n".into(), Some(3)));
+    }
+
+    #[test]
+    fn a_failed_run_is_an_error_with_its_output_and_reasons() {
+        let run = |ending| Run { ending, serial: "a\n".into(), reasons: vec!["Bochs: b".into()] };
+        let error = |ending| run(ending).require_success().unwrap_err().to_string();
+        assert!(run(Ending::Exit(0)).require_success().is_ok());
+        assert_eq!(error(Ending::Exit(3)), "a\nthe image ended with status 3");
+        assert_eq!(error(Ending::TimedOut), "a\nthe image hung: the time limit passed\n  Bochs: b");
     }
 
     #[test]

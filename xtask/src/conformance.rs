@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use rootmode_boot::{Backend, Bochs, DEFAULT_MODEL, Image, Nested, VMX_MODELS};
 
 use crate::cargo;
@@ -132,9 +132,7 @@ fn run(kind: Kind, model: &str, image: &Image, seed: u64, cases: u64) -> Result<
     };
     let image = image.clone().with_command_line(format!("seed={seed} cases={cases} {host}"));
     let run = backend.run(&image, &mut std::io::sink())?;
-    if let Some(failure) = run.failure() {
-        bail!("{}on {model}: {failure}", run.serial);
-    }
+    let run = run.require_success().with_context(|| format!("on {model}"))?;
     let mut totals = Totals::default();
     totals.add(&run.serial)?;
     ensure!(totals.count("cases") == cases, "{}...is not a count of {cases} cases", run.serial);

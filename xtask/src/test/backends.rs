@@ -14,8 +14,8 @@ const PATIENCE: Duration = Duration::from_secs(300);
 const NO_VMX: &str = "this CPU has no VMX";
 
 /// The counts of a successful run of scenarios.
-fn tally(run: &Run) -> Result<Tally> {
-    ensure!(run.failure().is_none(), "{}{}", run.serial, run.failure().unwrap_or_default());
+fn tally(run: Run) -> Result<Tally> {
+    let run = run.require_success()?;
     let count = |start| run.serial.lines().filter(|line| line.starts_with(start)).count();
     let (passed, skipped) = (count("pass "), count("skip "));
     let summary = format!("{passed} passed, 0 failed, {skipped} skipped\n");
@@ -31,7 +31,7 @@ fn nested(bench: &Bench) -> Result<Tally> {
     let run = Nested::find(&cargo::downloads())?.run(&bench.hypervisor, &mut sink())?;
     let skips = run.serial.lines().filter_map(|line| line.strip_prefix("skip "));
     skips.for_each(|skip| println!("     skipped on nested KVM: {skip}"));
-    tally(&run)
+    tally(run)
 }
 
 fn ends_with_line(run: &Run, text: &str) -> Result<()> {
@@ -73,7 +73,7 @@ pub fn jobs(bench: &Bench) -> Vec<Job<'_>> {
         Job::new("ISO from BIOS in Bochs", || {
             let mut bochs = bench.bochs.clone();
             bochs.time_limit = PATIENCE;
-            tally(&bochs.run_iso(&Iso::build(&bench.hypervisor)?, &mut sink())?)
+            tally(bochs.run_iso(&Iso::build(&bench.hypervisor)?, &mut sink())?)
         }),
         Job::new("ISO as a stick from UEFI in QEMU", || stick(bench, Firmware::Uefi)),
         Job::new("ISO as a stick from BIOS in QEMU", || stick(bench, Firmware::Bios)),

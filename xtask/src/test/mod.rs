@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use std::sync::Mutex;
 use std::time::Instant;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use rootmode_boot::{Bochs, Image, Run};
 
 use crate::cargo;
@@ -58,11 +58,7 @@ pub struct Bench {
 
 /// Runs an image, and fails with its whole output unless it succeeds.
 pub fn succeed(bochs: &Bochs, image: &Image) -> Result<Run> {
-    let run = bochs.run(image, &mut std::io::sink())?;
-    match run.failure() {
-        Some(failure) => bail!("{}{failure}", run.serial),
-        None => Ok(run),
-    }
+    bochs.run(image, &mut std::io::sink())?.require_success()
 }
 
 /// The only ignored tests are those that need libpfm4, Linux's headers or the reference material.
