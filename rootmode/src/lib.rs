@@ -35,7 +35,7 @@ pub mod prelude {
     #[doc(no_inline)]
     pub use crate::{
         arch::Cpu,
-        vmx::{CurrentVmcs, Vcpu, VmxRoot},
+        vmx::{CurrentVmcs, RealVcpu, Vcpu, VmxRoot},
     };
     #[doc(no_inline)]
     pub use crate::{

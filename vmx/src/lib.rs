@@ -64,7 +64,9 @@ pub use event::{Event, InstructionLength, Outcome};
 pub use exit::{EptExit, Exit};
 pub use guest_state::GuestState;
 #[cfg(target_arch = "x86_64")]
-pub use hardware::{ActiveVmcs, CurrentVmcs, ParkedVcpu, Vcpu, Vmcs, VmxRoot, instructions};
+pub use hardware::{
+    ActiveVmcs, CurrentVmcs, ParkedVcpu, RealVcpu, Vcpu, Vmcs, VmxRoot, instructions,
+};
 pub use host_state::{HostError, HostState};
 pub use registers::{FpuState, Registers};
 use rootmode_vmcs_fields::AccessError;
