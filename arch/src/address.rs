@@ -194,6 +194,15 @@ pub enum LinearWidth {
 }
 
 impl LinearWidth {
+    /// The width, if `bits` is 48 or 57.
+    pub const fn new(bits: u8) -> Option<Self> {
+        match bits {
+            48 => Some(Self::Bits48),
+            57 => Some(Self::Bits57),
+            _ => None,
+        }
+    }
+
     /// The number of bits.
     pub const fn bits(self) -> u8 {
         match self {

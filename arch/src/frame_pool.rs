@@ -23,9 +23,7 @@ pub struct FramePool {
     /// The pages from this index on have never been handed out.
     fresh: usize,
     capacity: usize,
-    /// How many pages have come back. Each holds the address of the one that came back before it.
-    returned: usize,
-    last_returned: HostPhysAddr,
+    returned: FreeList,
 }
 
 // SAFETY: the pool owns the pages that it has not handed out, and touches no others.
@@ -43,12 +41,12 @@ impl FramePool {
     pub const unsafe fn new(pages: &'static mut [Page], base: HostPhysAddr) -> Self {
         let capacity = pages.len();
         let pages = NonNull::from_mut(pages).cast();
-        Self { pages, base, fresh: 0, capacity, returned: 0, last_returned: base }
+        Self { pages, base, fresh: 0, capacity, returned: FreeList::EMPTY }
     }
 
     /// How many frames can still be allocated.
     pub const fn available(&self) -> usize {
-        self.capacity.saturating_sub(self.fresh).saturating_add(self.returned)
+        self.capacity.saturating_sub(self.fresh).saturating_add(self.returned.count)
     }
 }
 
@@ -56,11 +54,11 @@ impl FramePool {
 unsafe impl FrameAllocator for FramePool {
     #[inline]
     fn allocate(&mut self) -> Option<Frame> {
-        let address = if let Some(left) = self.returned.checked_sub(1) {
-            self.returned = left;
-            // SAFETY: the pool owns the page, and `free` stored an address at its start.
-            let before = unsafe { self.locate(self.last_returned).cast().read() };
-            core::mem::replace(&mut self.last_returned, before)
+        let (pages, base) = (self.pages, self.base);
+        // SAFETY: each frame of the list was located in the same way when it was handed out.
+        let returned = unsafe { self.returned.pop(|address| locate(pages, base, address)) };
+        let address = if let Some(address) = returned {
+            address
         } else if self.fresh < self.capacity {
             let offset = PAGE_SIZE.wrapping_mul(self.fresh as u64);
             self.fresh = self.fresh.wrapping_add(1);
@@ -74,15 +72,52 @@ unsafe impl FrameAllocator for FramePool {
 
     #[inline]
     unsafe fn free(&mut self, frame: Frame) {
-        // SAFETY: the frame owns its page, which is large enough and aligned.
-        unsafe { frame.as_ptr().cast().write(self.last_returned) };
-        self.last_returned = frame.address();
-        self.returned = self.returned.wrapping_add(1);
+        self.returned.push(frame);
     }
 
     #[inline]
     fn locate(&self, address: HostPhysAddr) -> NonNull<Page> {
-        let offset = address.as_u64().wrapping_sub(self.base.as_u64()) as usize;
-        NonNull::new(self.pages.as_ptr().wrapping_byte_add(offset)).unwrap_or(NonNull::dangling())
+        locate(self.pages, self.base, address)
+    }
+}
+
+#[inline]
+fn locate(pages: NonNull<Page>, base: HostPhysAddr, address: HostPhysAddr) -> NonNull<Page> {
+    let offset = address.as_u64().wrapping_sub(base.as_u64()) as usize;
+    NonNull::new(pages.as_ptr().wrapping_byte_add(offset)).unwrap_or(NonNull::dangling())
+}
+
+/// Frames that have come back. Each holds the address of the one that came back before it.
+#[derive(Debug)]
+pub(crate) struct FreeList {
+    count: usize,
+    last: HostPhysAddr,
+}
+
+impl FreeList {
+    pub const EMPTY: Self = Self { count: 0, last: HostPhysAddr::ZERO };
+
+    #[inline]
+    pub fn push(&mut self, frame: Frame) {
+        // SAFETY: the frame owns its page, which is large enough and aligned.
+        unsafe { frame.as_ptr().cast().write(self.last) };
+        self.last = frame.address();
+        self.count = self.count.wrapping_add(1);
+    }
+
+    /// The address of the frame that came back last.
+    ///
+    /// # Safety
+    ///
+    /// `locate` gives the pointer that a pushed frame had.
+    #[inline]
+    pub unsafe fn pop(
+        &mut self,
+        locate: impl FnOnce(HostPhysAddr) -> NonNull<Page>,
+    ) -> Option<HostPhysAddr> {
+        self.count = self.count.checked_sub(1)?;
+        // SAFETY: the list owns the page, and `push` stored an address at its start.
+        let before = unsafe { locate(self.last).cast().read() };
+        Some(core::mem::replace(&mut self.last, before))
     }
 }

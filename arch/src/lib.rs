@@ -35,6 +35,8 @@ mod rflags;
 mod segment;
 pub mod value;
 mod vector;
+#[cfg(feature = "x86_64")]
+pub mod x86_64_adapter;
 mod xstate;
 
 pub use address::{Address, GuestPhysAddr, HostPhysAddr, LinearAddr, LinearWidth, PhysWidth};

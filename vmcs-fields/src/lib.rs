@@ -35,6 +35,8 @@ mod memory;
 pub mod qualification;
 mod reason;
 mod segment;
+#[cfg(feature = "serde")]
+mod serde;
 mod table;
 pub mod text;
 mod translation;

@@ -11,6 +11,9 @@ use crate::{Access, AccessError, Encoding, Field, Group, VmcsRead, VmcsWrite, ex
 /// It has every field that the library names. A field is unset until it is given a value, and
 /// reading it then is an error, not 0. `Display` and `FromStr` use the [text form](crate::text).
 ///
+/// With the feature `serde` it is a map of strings, with the names and values of the text form:
+/// `{"guest::RIP": "0x7c00"}`. Numbers would lose bits in many readers of JSON.
+///
 /// ```
 /// use rootmode_vmcs_fields::{AccessError, MemoryVmcs, VmcsRead, VmcsWrite, exit, guest};
 ///

@@ -118,9 +118,14 @@ impl ParseError {
 
 impl fmt::Display for ParseError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "line {}: {}", self.line, self.kind)
+    }
+}
+
+impl fmt::Display for ParseErrorKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         use ParseErrorKind::*;
-        write!(f, "line {}: ", self.line)?;
-        match self.kind {
+        match *self {
             MissingHeader => write!(f, "expected `{MAGIC} {VERSION}`"),
             UnknownVersion(version) => {
                 write!(f, "this release reads version {VERSION} of the format, not {version}")
@@ -175,12 +180,25 @@ fn parse_header(line: &str) -> Result<(), ParseErrorKind> {
 
 fn parse_field(vmcs: &mut MemoryVmcs, line: &str) -> Result<(), ParseErrorKind> {
     let (name, value) = line.split_once('=').ok_or(ParseErrorKind::Malformed)?;
+    let field = parse_name(name).ok_or(ParseErrorKind::UnknownField)?;
+    parse_value(vmcs, field, value)
+}
+
+/// The whole field that has this name or encoding.
+pub(crate) fn parse_name(name: &str) -> Option<Encoding> {
     let field = match hex_digits(name) {
         Some(digits) => u32::from_str_radix(digits, 16).ok().map(Encoding::new),
         None => FieldInfo::by_name(name.trim()).map(FieldInfo::encoding),
     };
-    let field = field.filter(|field| field.name().is_some() && !field.is_high());
-    let field = field.ok_or(ParseErrorKind::UnknownField)?;
+    field.filter(|field| field.name().is_some() && !field.is_high())
+}
+
+/// Gives an unset field its value.
+pub(crate) fn parse_value(
+    vmcs: &mut MemoryVmcs,
+    field: Encoding,
+    value: &str,
+) -> Result<(), ParseErrorKind> {
     if vmcs.read_raw(field).is_ok() {
         return Err(ParseErrorKind::Repeated(field));
     }

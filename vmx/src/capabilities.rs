@@ -112,6 +112,10 @@ impl core::error::Error for CapabilityError {}
 /// They come from the running CPU, or from a record that may have gaps. What is missing is unknown,
 /// never 0.
 ///
+/// With the feature `serde` they are
+/// `{"msrs": {"IA32_VMX_BASIC": "0xda040000000012"}, "phys_width": 39, "linear_width": 48}`.
+/// An unknown MSR is left out, and an unknown width is `null` or left out.
+///
 /// ```
 /// use rootmode_msr_defs::ia32;
 /// use rootmode_vmcs_fields::{Primary, Secondary};

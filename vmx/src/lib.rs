@@ -53,6 +53,8 @@ mod guest_state;
 mod hardware;
 mod host_state;
 mod registers;
+#[cfg(feature = "serde")]
+mod serde;
 pub mod smm;
 mod vcpu;
 

@@ -20,8 +20,6 @@ pub const ALL: &[Scenario] = &[
     Scenario::on_request("bench-exits", "The round trip of a CPUID exit", exits),
 ];
 
-type Vcpu<'a> = LoadedVcpu<'a, CurrentVmcs<'a>>;
-
 /// Prints a figure for `cargo xtask bench`.
 pub fn figure(name: &str, value: u64) {
     println!("figure {name} {value}");
@@ -54,7 +52,7 @@ fn failed() -> bool {
 }
 
 fn fields(machine: &mut Machine) -> Result<()> {
-    type Work = fn(&mut (&mut Vcpu<'_>, u64)) -> bool;
+    type Work = fn(&mut (&mut RealVcpu<'_>, u64)) -> bool;
     let typed_read: Work = |(vcpu, out)| match vcpu.read(guest::RFLAGS) {
         Ok(flags) => {
             *out = flags.bits();
@@ -102,7 +100,7 @@ fn fields(machine: &mut Machine) -> Result<()> {
 
 /// A hypervisor's loop, as a user writes it.
 #[inline(never)]
-fn serve(vcpu: &mut Vcpu<'_>, cpu: Cpu) -> Result<(), Error> {
+fn serve(vcpu: &mut RealVcpu<'_>, cpu: Cpu) -> Result<(), Error> {
     loop {
         match vcpu.run()? {
             Exit::Cpuid => vcpu.emulate_cpuid(&cpu)?,
@@ -157,7 +155,7 @@ fn exits(machine: &mut Machine) -> Result<()> {
     );
     let cpu = machine.root.cpu();
     with_guest(machine, Mode::Long, code, defaults, |guest| {
-        let round_trip = |vcpu: &mut Vcpu<'_>, leaf| {
+        let round_trip = |vcpu: &mut RealVcpu<'_>, leaf| {
             vcpu.registers_mut().r8 = leaf;
             serve(vcpu, cpu).map(|()| vcpu.registers().rax)
         };

@@ -25,15 +25,16 @@ pub const ALL: &[Scenario] = &[
     Scenario::on_request("bench-check", "A full check of the live VMCS", bench),
 ];
 
-type Vcpu<'a> = LoadedVcpu<'a, CurrentVmcs<'a>>;
-
-fn with_vcpu(machine: &mut Machine, test: impl FnOnce(&mut Vcpu<'_>) -> Result<()>) -> Result<()> {
+fn with_vcpu(
+    machine: &mut Machine,
+    test: impl FnOnce(&mut RealVcpu<'_>) -> Result<()>,
+) -> Result<()> {
     let code = guest_code!(64, "hlt");
     with_guest(machine, Mode::Long, code, defaults, |guest| test(&mut guest.vcpu))
 }
 
 /// The entry must fail in `stage`, for `rule` and no other.
-fn refused_for(vcpu: &mut Vcpu<'_>, stage: Stage, rule: &str) -> Result<()> {
+fn refused_for(vcpu: &mut RealVcpu<'_>, stage: Stage, rule: &str) -> Result<()> {
     let Err(Error::Entry(failure)) = vcpu.run() else { bail!("the entry did not fail") };
     check_eq!(Stage::of(failure), Some(stage));
     // The prediction holds without the CPU's word too.

@@ -6,7 +6,7 @@ use rootmode_vmcs_fields::{Encoding, Secondary, VmcsWrite, control, guest};
 use super::bitmap::set_bit;
 use super::{NOWHERE, filled};
 use crate::hardware::{CurrentVmcs, instructions};
-use crate::{Error, LoadedVcpu, Rejected, Vmcs, VmxRoot};
+use crate::{Error, RealVcpu, Rejected, Vmcs, VmxRoot};
 
 /// A shadow VMCS, and the bitmaps that choose which of its fields the guest may access.
 ///
@@ -69,7 +69,7 @@ impl ShadowVmcs {
     }
 }
 
-impl LoadedVcpu<'_, CurrentVmcs<'_>> {
+impl RealVcpu<'_> {
     /// Turns VMCS shadowing on, with this shadow.
     pub fn attach_shadow(&mut self, shadow: ShadowVmcs) -> Result<(), Rejected<ShadowVmcs>> {
         let attached = match self.context.shadow {

@@ -8,7 +8,7 @@ use rootmode_vmcs_fields::EntryControls;
 
 use super::{Checker, Report};
 use crate::vcpu::Context;
-use crate::{CurrentVmcs, EntryFailure, LoadedVcpu, instructions};
+use crate::{EntryFailure, RealVcpu, instructions};
 
 /// The memory that VM entry reads and that a virtual CPU owns.
 struct Owned<'a>(&'a Context);
@@ -28,12 +28,12 @@ impl MemoryRead<HostPhysAddr> for Owned<'_> {
     }
 }
 
-impl<'a> LoadedVcpu<'_, CurrentVmcs<'a>> {
+impl<'a> RealVcpu<'a> {
     /// Finds out why [`run`](Self::run) failed to enter. Call it before you change the VMCS.
     ///
     /// ```no_run
     /// # use rootmode_vmx::*;
-    /// # fn example(vcpu: &mut LoadedVcpu<'_, CurrentVmcs<'_>>) -> Result<(), Error> {
+    /// # fn example(vcpu: &mut RealVcpu<'_>) -> Result<(), Error> {
     /// match vcpu.run() {
     ///     Err(Error::Entry(failure)) => println!("{}", vcpu.explain(failure)),
     ///     other => println!("{:?}", other?),

@@ -16,6 +16,16 @@ use crate::EntryFailure;
 /// What every rule says about one VMCS. It holds a copy of what it is about, and borrows nothing.
 ///
 /// `Display` prints the violations for a person, and counts the undecided rules.
+///
+/// With the feature `serde` it can be serialized. Keys may be added in later releases. To get a report
+/// back, store the VMCS and the capabilities, and check them again.
+///
+/// | object | keys |
+/// | --- | --- |
+/// | report | `failure` (text or null), `violations`, `undecided` |
+/// | violation | `rule`, `requirement`, `stage`, `section`, `condition` (text or null), `evidence` |
+/// | evidence | `name`, and `value` and `offending_bits` as hexadecimal text |
+/// | undecided | `rule`, `needs` (a list of texts) |
 #[derive(Clone)]
 #[must_use]
 pub struct Report {

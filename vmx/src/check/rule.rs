@@ -23,6 +23,16 @@ pub enum Stage {
 }
 
 impl Stage {
+    /// A name for programs, such as `guest-state`. It does not change between releases.
+    pub const fn id(self) -> &'static str {
+        match self {
+            Self::Controls => "controls",
+            Self::HostState => "host-state",
+            Self::GuestState => "guest-state",
+            Self::MsrLoading => "msr-loading",
+        }
+    }
+
     /// The stage that a failure points to, if a field can be at fault.
     pub fn of(failure: EntryFailure) -> Option<Self> {
         match failure {

@@ -8,12 +8,9 @@ use rootmode_vmcs_fields::{Secondary, VmcsRead, control};
 use super::instructions::{self, VpidScope};
 use super::switch::{self, InterruptsOff};
 use crate::vcpu::{PseudoDescriptor, Work};
-use crate::{
-    CurrentVmcs, EntryFailure, Error, Exit, HostError, HostState, LoadedVcpu, RealVcpu, Rejected,
-    VmxRoot,
-};
+use crate::{EntryFailure, Error, Exit, HostError, HostState, RealVcpu, Rejected, VmxRoot};
 
-impl<'a> LoadedVcpu<'_, CurrentVmcs<'a>> {
+impl<'a> RealVcpu<'a> {
     /// The CPU that the guest runs on.
     #[inline]
     pub fn root(&self) -> &'a VmxRoot {

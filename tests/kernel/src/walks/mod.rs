@@ -82,7 +82,7 @@ fn entry_point(access: Access) -> u64 {
 /// Has the guest access `address`. A VMCALL waits at the one place where the access should arrive,
 /// to be read, overwritten or executed; the rest of the memory that it can reach holds none.
 fn attempt(
-    vcpu: &mut LoadedVcpu<'_, CurrentVmcs<'_>>,
+    vcpu: &mut RealVcpu<'_>,
     memory: &mut impl MemoryUpdate<HostPhysAddr>,
     (access, address): (Access, LinearAddr),
     expected: Outcome,
