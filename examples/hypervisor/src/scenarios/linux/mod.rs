@@ -11,6 +11,7 @@ mod loader;
 pub mod native;
 mod power;
 
+use alloc::string::String;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -46,7 +47,9 @@ fn load(boot: &Boot) -> Result<loader::Entry> {
     let mut modules = boot.modules().map(|module| module.bytes);
     let kernel = modules.next().context("there is no kernel: use `cargo xtask run linux`")?;
     let kernel = bzimage::BzImage::parse(kernel).context("the kernel is no usable bzImage")?;
-    let entry = loader::load(boot, &kernel, modules.next().unwrap_or(&[]), COMMAND_LINE)?;
+    let appended = boot.arguments().filter_map(|word| word.strip_prefix("append="));
+    let command_line = appended.fold(String::from(COMMAND_LINE), |line, word| line + " " + word);
+    let entry = loader::load(boot, &kernel, modules.next().unwrap_or(&[]), &command_line)?;
     println!("Linux is loaded at TSC {}", boot.cpu().tsc());
     serial::drain();
     Ok(entry)
