@@ -1,14 +1,16 @@
 //! The machine's other CPUs. Each enters VMX root operation, and then waits for tasks.
 
 use alloc::boxed::Box;
+use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use rootmode::prelude::*;
-use rootmode_runtime::apic::{Apic, ApicId};
-use rootmode_runtime::{Frames, acpi, fail, smp};
+use rootmode::vmx::instructions;
+use rootmode_runtime::apic::{Apic, ApicId, Pin};
+use rootmode_runtime::{Frames, acpi, fail, println, smp};
 use spin::Mutex;
 
 /// Passes one value from CPU to CPU. The receiver polls a flag, since polling the lock can starve the
@@ -46,14 +48,23 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) {
 
 type Work = Box<dyn FnOnce(&mut VmxRoot) + Send>;
 
-/// By APIC ID.
-static TASKS: [Mailbox<Work>; 256] = [const { Mailbox::new() }; _];
+/// Tells a CPU that has just started where its tasks arrive.
+static WELCOME: Mailbox<&Mailbox<Work>> = Mailbox::new();
 
 /// A CPU that waits for tasks.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct OtherCpu {
     /// Its APIC.
     pub id: ApicId,
+    nmi: Pin,
+    started: smp::Started,
+    tasks: &'static Mailbox<Work>,
+}
+
+impl core::fmt::Debug for OtherCpu {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.debug_struct("OtherCpu").field("id", &self.id).finish_non_exhaustive()
+    }
 }
 
 /// A task that another CPU has been given.
@@ -74,8 +85,49 @@ impl OtherCpu {
     ) -> Task<T> {
         let result = Arc::new(Mailbox::new());
         let sender = Arc::clone(&result);
-        TASKS[usize::from(self.id.number())].send(Box::new(move |root| sender.send(task(root))));
+        self.tasks.send(Box::new(move |root| sender.send(task(root))));
         Task(result)
+    }
+
+    /// Fails unless its capabilities are these. Controls are chosen once, so they must be legal on
+    /// every CPU.
+    pub fn check_agreement(self, ours: &Capabilities) -> Result<()> {
+        let theirs = self.spawn(|root| root.capabilities().clone()).join();
+        let show =
+            |value: Option<u64>| value.map_or("missing".into(), |value| format!("{value:#x}"));
+        for msr in Capabilities::addresses() {
+            let (ours, theirs) = (ours.msr_raw(msr), theirs.msr_raw(msr));
+            if ours != theirs {
+                let (id, ours, theirs) = (self.id, show(ours), show(theirs));
+                bail!("the CPUs differ: {msr} is {theirs} on CPU {id}, and {ours} on the first");
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes it out of VMX operation, resets it, and has it wait for tasks again. Its old VMXON
+    /// region is leaked.
+    ///
+    /// # Safety
+    ///
+    /// Its tasks have ended, its virtual CPUs are parked, and `cpu` is the first CPU.
+    pub unsafe fn restart(self, cpu: Cpu) -> Result<()> {
+        self.tasks.send(Box::new(|_| {
+            // SAFETY: no VMCS is active, and the `VmxRoot` is never used again.
+            let _ = unsafe { instructions::vmxoff() };
+            wait_until(|| false);
+        }));
+        wait_until(|| !self.tasks.full.load(SeqCst));
+        // SAFETY: it has nothing left to do but that VMXOFF, which unblocks INIT. Only the first CPU
+        // starts others, and neither it nor Linux keeps anything in that page.
+        unsafe { self.started.restart(cpu, serve)? };
+        self.welcome();
+        Ok(())
+    }
+
+    fn welcome(self) {
+        WELCOME.send(self.tasks);
+        self.spawn(move |root| Apic::enable(root.cpu()).set_pins(self.nmi, false)).join();
     }
 }
 
@@ -95,41 +147,58 @@ fn serve(cpu: Cpu) -> ! {
     let id = Apic::enable(cpu).id();
     let enable = || anyhow::Ok(VmxRoot::enable(cpu, Frames.take()?)?);
     let mut root = enable().unwrap_or_else(|error| fail(format_args!("CPU {id}: {error:#}")));
+    let tasks = WELCOME.receive();
     loop {
-        TASKS[usize::from(id.number())].receive()(&mut root);
+        tasks.receive()(&mut root);
     }
 }
 
-/// Starts every other CPU that ACPI lists.
-pub(crate) fn start_all(root: &VmxRoot) -> Result<Vec<OtherCpu>> {
-    let (apic, mut listed, mut started) = (Apic::enable(root.cpu()), Vec::new(), Vec::new());
+fn listed() -> Result<Vec<acpi::Processor>> {
+    let mut listed = Vec::new();
     acpi::processors(|processor| listed.push(processor))?;
-    for acpi::Processor { id, nmi, .. } in listed {
+    Ok(listed)
+}
+
+/// Starts every other CPU that ACPI lists.
+pub(crate) fn start_all(cpu: Cpu) -> Result<Vec<OtherCpu>> {
+    let (apic, mut others) = (Apic::enable(cpu), Vec::new());
+    for acpi::Processor { id, nmi, .. } in listed()? {
         if id == apic.id() {
             apic.set_pins(nmi, true);
             continue;
         }
         // SAFETY: the CPU is idle, they start one by one, and nothing uses low memory.
-        unsafe { smp::start(root.cpu(), id, serve)? };
-        let other = OtherCpu { id };
-        let theirs = other.spawn(move |root| {
-            Apic::enable(root.cpu()).set_pins(nmi, false);
-            root.capabilities().clone()
-        });
-        check_agreement(root.capabilities(), &theirs.join())
-            .with_context(|| alloc::format!("CPU {id} differs from CPU {}", apic.id()))?;
-        started.push(other);
+        let started = unsafe { smp::start(cpu, id, serve)? };
+        let other = OtherCpu { id, nmi, started, tasks: Box::leak(Box::new(Mailbox::new())) };
+        other.welcome();
+        others.push(other);
     }
-    Ok(started)
+    Ok(others)
 }
 
-/// Controls are chosen once, so they must be legal on every CPU.
-fn check_agreement(ours: &Capabilities, theirs: &Capabilities) -> Result<()> {
-    for msr in Capabilities::addresses() {
-        let (ours, theirs) = (ours.msr_raw(msr), theirs.msr_raw(msr));
-        if ours != theirs {
-            bail!("{msr} is {theirs:x?} there and {ours:x?} here");
+/// Starts every CPU that ACPI lists, and prints what each says of its APIC. It needs no VMX.
+pub(crate) fn list(cpu: Cpu) -> Result<()> {
+    static ANSWER: Mailbox<(ApicId, bool)> = Mailbox::new();
+    fn answer(cpu: Cpu) {
+        let apic = Apic::enable(cpu);
+        ANSWER.send((apic.id(), apic.is_x2apic()));
+    }
+    fn answer_and_halt(cpu: Cpu) -> ! {
+        answer(cpu);
+        loop {
+            // SAFETY: this is ring 0.
+            unsafe { x86::halt() };
         }
+    }
+    for acpi::Processor { id, nmi, .. } in listed()? {
+        if id == Apic::enable(cpu).id() {
+            answer(cpu);
+        } else {
+            // SAFETY: as in `start_all`.
+            unsafe { smp::start(cpu, id, answer_and_halt)? };
+        }
+        let (id, is_x2apic) = ANSWER.receive();
+        println!("CPU {id}: {}, NMIs on {nmi:?}", if is_x2apic { "x2APIC" } else { "xAPIC" });
     }
     Ok(())
 }

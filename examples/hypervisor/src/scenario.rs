@@ -9,6 +9,7 @@ use rootmode::arch::cpuid::Feature;
 use rootmode::ept::EptError;
 use rootmode::prelude::*;
 use rootmode::vmx::{ControlError, ControlProblem, Rejected, attachment};
+use rootmode_runtime::apic::Apic;
 use rootmode_runtime::{Boot, Frames, exit, println};
 
 use crate::cpus::{self, OtherCpu};
@@ -40,12 +41,14 @@ impl Machine {
         })
     }
 
-    /// The machine's other CPUs. The first call starts them.
+    /// The machine's other CPUs. The first call starts them. It is an error if their VMX differs.
     pub fn other_cpus(&mut self) -> Result<Vec<OtherCpu>> {
         if self.others.is_none() {
-            self.others = Some(cpus::start_all(&self.root)?);
+            self.others = Some(cpus::start_all(self.root.cpu())?);
         }
-        Ok(self.others.iter().flatten().copied().collect())
+        let checked =
+            |other: &OtherCpu| other.check_agreement(self.root.capabilities()).map(|()| *other);
+        self.others.iter().flatten().map(checked).collect()
     }
 
     /// The other CPUs, for tasks that never end. Later scenarios have one CPU.
@@ -144,7 +147,8 @@ fn is_skip(error: &anyhow::Error) -> bool {
 }
 
 /// Runs the scenarios that the command line names, or the quick ones; or lists them, for `--list`.
-/// Words with `=` in them are left for the scenarios to read.
+/// `--list-cpus` lists the CPUs, and `apic=x2` begins in x2APIC mode, as some firmware does. Other
+/// words with `=` in them are left for the scenarios to read.
 pub fn main(boot: Boot, groups: &[&[Scenario]]) -> Result<()> {
     let all = || groups.iter().copied().flatten();
     let names: Vec<_> = boot.arguments().filter(|word| !word.contains('=')).collect();
@@ -153,6 +157,13 @@ pub fn main(boot: Boot, groups: &[&[Scenario]]) -> Result<()> {
             println!("{name:23} {summary}{}", if *quick { "" } else { " (on request)" });
         }
         return Ok(());
+    }
+    if let Some(mode) = boot.option("apic") {
+        ensure!(mode == "x2", "`apic={mode}` is unknown; there is only `apic=x2`");
+        ensure!(Apic::enable_x2apic(boot.cpu()).is_some(), "this CPU has no x2APIC mode");
+    }
+    if names == ["--list-cpus"] {
+        return cpus::list(boot.cpu());
     }
     let find = |name| {
         let scenario = all().find(|scenario| scenario.name == name);

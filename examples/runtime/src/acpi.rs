@@ -11,8 +11,9 @@ use crate::apic::{ApicId, Pin};
 
 /// In a CPU's entry of the MADT: it can be started.
 const ENABLED: u32 = 1;
-/// In place of a CPU's number: all of them.
+/// In place of a CPU's number: all of them, in an entry for xAPICs and in one for x2APICs.
 const EVERY_CPU: u8 = 0xff;
+const EVERY_X2APIC: u32 = u32::MAX;
 
 /// The host's memory is mapped to itself.
 #[derive(Clone)]
@@ -38,7 +39,13 @@ pub struct AcpiError(acpi::AcpiError);
 
 impl fmt::Display for AcpiError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the ACPI tables are unusable: {:?}", self.0)
+        match &self.0 {
+            acpi::AcpiError::NoValidRsdp => f.write_str(
+                "the BIOS's areas have no pointer to ACPI tables; under UEFI, GRUB's `acpi` command \
+                 puts one there",
+            ),
+            other => write!(f, "the ACPI tables are unusable: {other:?}"),
+        }
     }
 }
 
@@ -59,23 +66,35 @@ fn tables() -> Result<AcpiTables<Identity>, AcpiError> {
     unsafe { AcpiTables::search_for_rsdp_bios(Identity) }.map_err(AcpiError)
 }
 
-/// Calls `each` with every CPU that can be started and has an xAPIC ID, this one included.
+/// Calls `each` with every CPU that can be started, this one included.
 pub fn processors(mut each: impl FnMut(Processor)) -> Result<(), AcpiError> {
     let madt = tables()?.find_table::<Madt>().map_err(AcpiError)?;
-    let nmi_pin = |number| {
+    let nmi_pin = |number: u32| {
         let line = madt.get().entries().find_map(|entry| match entry {
-            MadtEntry::LocalApicNmi(nmi) if [number, EVERY_CPU].contains(&nmi.processor_id) => {
-                Some(nmi.nmi_line)
+            MadtEntry::LocalApicNmi(nmi) => (nmi.processor_id == EVERY_CPU
+                || u32::from(nmi.processor_id) == number)
+                .then_some(nmi.nmi_line),
+            MadtEntry::X2ApicNmi(nmi) => {
+                [number, EVERY_X2APIC].contains(&{ nmi.processor_uid }).then_some(nmi.nmi_line)
             }
             _ => None,
         });
         if line == Some(0) { Pin::Lint0 } else { Pin::Lint1 }
     };
-    for entry in madt.get().entries() {
-        if let MadtEntry::LocalApic(cpu) = entry
-            && cpu.flags & ENABLED != 0
-        {
-            each(Processor { id: ApicId::new(cpu.apic_id), nmi: nmi_pin(cpu.processor_id) });
+    let enabled = || {
+        let cpus = madt.get().entries().filter_map(|entry| match entry {
+            MadtEntry::LocalApic(cpu) => {
+                Some((cpu.apic_id.into(), cpu.processor_id.into(), cpu.flags))
+            }
+            MadtEntry::LocalX2Apic(cpu) => Some((cpu.x2apic_id, cpu.processor_uid, cpu.flags)),
+            _ => None,
+        });
+        cpus.filter(|(.., flags)| flags & ENABLED != 0)
+    };
+    for (index, (id, number, _)) in enabled().enumerate() {
+        // A CPU may have an entry of each kind.
+        if enabled().take(index).all(|(earlier, ..)| earlier != id) {
+            each(Processor { id: ApicId::new(id), nmi: nmi_pin(number) });
         }
     }
     Ok(())

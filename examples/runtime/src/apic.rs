@@ -1,15 +1,23 @@
-//! The local APIC in xAPIC mode, at its default address: interrupts between CPUs, its two pins,
-//! and its timer.
+//! The local APIC, in xAPIC or x2APIC mode: interrupts between CPUs, its two pins, and its timer.
 
+use core::arch::asm;
 use core::fmt;
 
+use rootmode_arch::cpuid::{Cpuid, Feature};
 use rootmode_arch::{Cpu, Vector};
 use x86::apic::xapic::{
     XAPIC_EOI, XAPIC_ICR0, XAPIC_ICR1, XAPIC_ID, XAPIC_LVT_LINT0, XAPIC_LVT_LINT1, XAPIC_LVT_TIMER,
     XAPIC_SVR, XAPIC_TIMER_DIV_CONF, XAPIC_TIMER_INIT_COUNT,
 };
+use x86::msr::{IA32_APIC_BASE, rdmsr, wrmsr};
 
-const BASE: usize = 0xfee0_0000;
+/// Where a reset puts the registers of an xAPIC.
+const DEFAULT_BASE: u64 = 0xfee0_0000;
+/// An x2APIC has one MSR for each 16 bytes of those registers, from this one on.
+const FIRST_MSR: u32 = 0x800;
+/// In IA32_APIC_BASE.
+const X2APIC_MODE: u64 = 1 << 10;
+const BASE_FLAGS: u64 = 0xfff;
 /// In the spurious-vector register: the APIC is on, with vector 0xff.
 const ENABLED: u32 = 0x1ff;
 /// In the command register.
@@ -25,16 +33,16 @@ const DIVIDE_BY_1: u32 = 0b1011;
 
 /// The identifier of a CPU's APIC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ApicId(u8);
+pub struct ApicId(u32);
 
 impl ApicId {
     /// The identifier with this number.
-    pub const fn new(number: u8) -> Self {
+    pub const fn new(number: u32) -> Self {
         Self(number)
     }
 
     /// Its number.
-    pub const fn number(self) -> u8 {
+    pub const fn number(self) -> u32 {
         self.0
     }
 }
@@ -80,34 +88,81 @@ impl Ipi {
     }
 }
 
-/// This CPU's APIC.
+/// This CPU's APIC, in the mode that it had when the value was made.
 #[derive(Clone, Copy, Debug)]
-pub struct Apic(#[allow(dead_code, reason = "it ties the value to one CPU")] Cpu);
+pub struct Apic {
+    #[allow(dead_code, reason = "it ties the value to one CPU")]
+    cpu: Cpu,
+    /// IA32_APIC_BASE.
+    base: u64,
+}
 
 impl Apic {
-    /// The address of the register that sends an IPI when it is written.
-    pub const COMMAND_REGISTER: u64 = BASE as u64 + XAPIC_ICR0 as u64;
+    /// The address of the register that sends an IPI when it is written, in an xAPIC that has not
+    /// been moved.
+    pub const COMMAND_REGISTER: u64 = DEFAULT_BASE + XAPIC_ICR0 as u64;
 
-    /// Turns the APIC on.
+    /// The APIC as it is.
+    pub fn current(cpu: Cpu) -> Self {
+        // SAFETY: `cpu` proves ring 0, and every 64-bit CPU has the MSR.
+        Self { cpu, base: unsafe { rdmsr(IA32_APIC_BASE) } }
+    }
+
+    /// Turns the APIC on, in the mode that it is in.
     pub fn enable(cpu: Cpu) -> Self {
-        let apic = Self(cpu);
+        let apic = Self::current(cpu);
         apic.write(XAPIC_SVR, ENABLED);
         apic
     }
 
+    /// Turns the APIC on in x2APIC mode, if the CPU has that. Values made earlier no longer work.
+    pub fn enable_x2apic(cpu: Cpu) -> Option<Self> {
+        cpu.has(Feature::X2APIC).then(|| {
+            // SAFETY: the CPU has the mode, and no memory depends on it.
+            unsafe { wrmsr(IA32_APIC_BASE, Self::current(cpu).base | X2APIC_MODE) };
+            Self::enable(cpu)
+        })
+    }
+
+    /// Whether it is in x2APIC mode.
+    pub fn is_x2apic(self) -> bool {
+        self.base & X2APIC_MODE != 0
+    }
+
+    fn pointer(self, register: u32) -> *mut u32 {
+        ((self.base & !BASE_FLAGS) + u64::from(register)) as *mut u32
+    }
+
     fn read(self, register: u32) -> u32 {
-        // SAFETY: the registers are mapped to themselves, and are no Rust memory.
-        unsafe { ((BASE + register as usize) as *const u32).read_volatile() }
+        // SAFETY: the register exists in this mode. An xAPIC's are mapped to themselves, and are no
+        // Rust memory.
+        unsafe {
+            match self.is_x2apic() {
+                true => rdmsr(FIRST_MSR + register / 16) as u32,
+                false => self.pointer(register).read_volatile(),
+            }
+        }
     }
 
     fn write(self, register: u32, value: u32) {
         // SAFETY: as in `read`.
-        unsafe { ((BASE + register as usize) as *mut u32).write_volatile(value) }
+        unsafe {
+            match self.is_x2apic() {
+                true => wrmsr(FIRST_MSR + register / 16, value.into()),
+                false => self.pointer(register).write_volatile(value),
+            }
+        }
     }
 
     /// The APIC's identifier.
     pub fn id(self) -> ApicId {
-        ApicId((self.read(XAPIC_ID) >> 24) as u8)
+        ApicId(self.read(XAPIC_ID) >> if self.is_x2apic() { 0 } else { 24 })
+    }
+
+    /// Whether this mode can send to that APIC alone. An xAPIC's destinations have eight bits, and
+    /// all ones is every CPU.
+    pub fn can_reach(self, destination: ApicId) -> bool {
+        destination.0 < if self.is_x2apic() { u32::MAX } else { 0xff }
     }
 
     /// Takes NMIs from the pin `nmi`. The other pin takes the legacy interrupt controller's
@@ -130,21 +185,37 @@ impl Apic {
         self.write(XAPIC_EOI, 0);
     }
 
-    /// Chooses the CPU that the next write of the command register sends to.
+    /// Chooses the CPU that the next write of an xAPIC's command register sends to. An x2APIC takes
+    /// the destination with the command, so there it does nothing.
     pub fn aim(self, destination: ApicId) {
-        self.write(XAPIC_ICR1, u32::from(destination.0) << 24);
+        if !self.is_x2apic() {
+            self.write(XAPIC_ICR1, destination.0 << 24);
+        }
     }
 
-    /// Sends an IPI.
+    /// Sends an IPI. An xAPIC stays [aimed](Self::aim) as it was, since a guest that shares it may be
+    /// halfway through sending one.
     ///
     /// # Safety
     ///
-    /// The destination is ready for it. INIT resets a CPU that is not in VMX operation.
+    /// The destination [can be reached](Self::can_reach), and is ready for it. INIT resets a CPU that
+    /// is not in VMX operation.
     pub unsafe fn send(self, destination: ApicId, ipi: Ipi) {
+        if self.is_x2apic() {
+            let command = u64::from(destination.0) << 32 | u64::from(ipi.command());
+            // SAFETY: by the contract. Without the fences, the IPI could overtake earlier stores.
+            unsafe {
+                asm!("mfence", "lfence", options(nostack, preserves_flags));
+                wrmsr(FIRST_MSR + XAPIC_ICR0 / 16, command);
+            }
+            return;
+        }
+        let aimed = self.read(XAPIC_ICR1);
         self.aim(destination);
         self.write(XAPIC_ICR0, ipi.command());
         while self.read(XAPIC_ICR0) & SEND_PENDING != 0 {
             core::hint::spin_loop();
         }
+        self.write(XAPIC_ICR1, aimed);
     }
 }

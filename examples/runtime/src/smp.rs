@@ -3,7 +3,7 @@
 use core::fmt;
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use rootmode_arch::{Cpu, Segment, Vector};
+use rootmode_arch::{Cpu, PAGE_SIZE, Segment, Vector};
 
 use crate::apic::{Apic, ApicId, Ipi};
 use crate::memory::{self, OutOfMemory};
@@ -28,6 +28,8 @@ struct Parameters {
 }
 
 static STARTED: AtomicBool = AtomicBool::new(false);
+/// Whether the APIC of the CPU that starts the other is in x2APIC mode. All must be in the same.
+static X2APIC: AtomicBool = AtomicBool::new(false);
 
 /// Why a CPU did not start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +38,8 @@ pub enum StartError {
     OutOfMemory,
     /// No CPU with this APIC ID answered.
     NoAnswer(ApicId),
+    /// This APIC ID is too large for xAPIC mode.
+    NeedsX2apic(ApicId),
 }
 
 impl fmt::Display for StartError {
@@ -43,6 +47,7 @@ impl fmt::Display for StartError {
         match self {
             Self::OutOfMemory => OutOfMemory.fmt(f),
             Self::NoAnswer(id) => write!(f, "no CPU with APIC ID {id} answered"),
+            Self::NeedsX2apic(id) => write!(f, "APIC ID {id} can be reached only in x2APIC mode"),
         }
     }
 }
@@ -57,6 +62,9 @@ extern "sysv64" fn entry(tables: *mut Tables, main: usize) -> ! {
         (Cpu::new(), core::mem::transmute::<usize, fn(Cpu) -> !>(main))
     };
     crate::enable_all_state(cpu);
+    if X2APIC.load(Ordering::SeqCst) {
+        Apic::enable_x2apic(cpu);
+    }
     STARTED.store(true, Ordering::Release);
     main(cpu)
 }
@@ -94,37 +102,65 @@ fn wait(microseconds: u32) -> bool {
     })
 }
 
+/// A CPU that has been started, and where its stack and its tables are.
+#[derive(Clone, Copy, Debug)]
+pub struct Started {
+    id: ApicId,
+    stack: u64,
+    tables: usize,
+}
+
 /// Starts the CPU with APIC ID `id` in `main`, set up as this one is. Its stack has no guard page.
 ///
 /// # Safety
 ///
 /// That CPU runs nothing that matters, no other CPU is being started, and nothing uses the page at
-/// 0x9000.
-pub unsafe fn start(cpu: Cpu, id: ApicId, main: fn(Cpu) -> !) -> Result<(), StartError> {
+/// 0x9000 meanwhile. The page gets its contents back once the CPU has answered.
+pub unsafe fn start(cpu: Cpu, id: ApicId, main: fn(Cpu) -> !) -> Result<Started, StartError> {
     let claim = |bytes| memory::claim(bytes, 0).map_err(|OutOfMemory| StartError::OutOfMemory);
-    let [code, _] = Segment::flat_code64(CODE).to_descriptor().expect("the limit fits");
-    let parameters = Parameters {
-        cr3: cpu.cr3().bits(),
-        stack: claim(STACK_BYTES)?.as_ptr_range().end as u64,
-        entry,
-        tables: claim(size_of::<Tables>())?.as_mut_ptr().cast(),
-        main,
-        gdt: [0, code],
-        gdt_limit: 15,
-        gdt_base: (PARAMETERS + core::mem::offset_of!(Parameters, gdt)) as u32,
-    };
-    STARTED.store(false, Ordering::Relaxed);
-    let apic = Apic::enable(cpu);
-    // SAFETY: by the contract.
-    let started = unsafe {
-        (TRAMPOLINE as *mut u8).copy_from_nonoverlapping(trampoline().as_ptr(), trampoline().len());
-        (PARAMETERS as *mut Parameters).write_volatile(parameters);
-        apic.send(id, Ipi::Init);
-        wait(10_000);
-        [200, 100_000].into_iter().any(|patience| {
-            apic.send(id, Ipi::StartUp(Vector::new((TRAMPOLINE >> 12) as u8)));
-            wait(patience)
-        })
-    };
-    if started { Ok(()) } else { Err(StartError::NoAnswer(id)) }
+    let stack = claim(STACK_BYTES)?.as_ptr_range().end as u64;
+    let started = Started { id, stack, tables: claim(size_of::<Tables>())?.as_mut_ptr() as usize };
+    // SAFETY: by the contract, and the stack and the tables are new.
+    unsafe { started.restart(cpu, main) }.map(|()| started)
+}
+
+impl Started {
+    /// Resets the CPU and starts it in `main`, with the stack and the tables that it had.
+    ///
+    /// # Safety
+    ///
+    /// As for [`start`]. The CPU is not in VMX operation, and nothing refers to its stack.
+    pub unsafe fn restart(self, cpu: Cpu, main: fn(Cpu) -> !) -> Result<(), StartError> {
+        let (Self { id, stack, tables }, apic) = (self, Apic::current(cpu));
+        if !apic.can_reach(id) {
+            return Err(StartError::NeedsX2apic(id));
+        }
+        let [code, _] = Segment::flat_code64(CODE).to_descriptor().expect("the limit fits");
+        let parameters = Parameters {
+            cr3: cpu.cr3().bits(),
+            stack,
+            entry,
+            tables: tables as *mut Tables,
+            main,
+            gdt: [0, code],
+            gdt_limit: 15,
+            gdt_base: (PARAMETERS + core::mem::offset_of!(Parameters, gdt)) as u32,
+        };
+        STARTED.store(false, Ordering::Relaxed);
+        X2APIC.store(apic.is_x2apic(), Ordering::SeqCst);
+        let page = TRAMPOLINE as *mut [u8; PAGE_SIZE as usize];
+        // SAFETY: by the contract. A CPU that has answered has left the page.
+        unsafe {
+            let contents = page.read();
+            page.cast::<u8>().copy_from_nonoverlapping(trampoline().as_ptr(), trampoline().len());
+            (PARAMETERS as *mut Parameters).write_volatile(parameters);
+            apic.send(id, Ipi::Init);
+            wait(10_000);
+            let answered = [200, 100_000].into_iter().any(|patience| {
+                apic.send(id, Ipi::StartUp(Vector::new((TRAMPOLINE >> 12) as u8)));
+                wait(patience)
+            });
+            answered.then(|| page.write(contents)).ok_or(StartError::NoAnswer(id))
+        }
+    }
 }

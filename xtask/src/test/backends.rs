@@ -55,6 +55,17 @@ fn stick(bench: &Bench, firmware: Firmware) -> Result<Tally> {
     Ok(Tally::ONE_PASSED)
 }
 
+/// Multiboot 1 does not pass UEFI's pointer to the ACPI tables on, so this depends on GRUB's copy.
+fn cpus_under_uefi(bench: &Bench) -> Result<Tally> {
+    let (image, mut qemu) = (bench.hypervisor.clone().with_command_line("--list-cpus"), qemu()?);
+    qemu.cpus = 3;
+    let (run, _) = qemu.run_iso(&Iso::build(&image)?, Firmware::Uefi, &mut sink())?;
+    let serial = run.require_success()?.serial;
+    let expected = [0, 1, 2].map(|id| format!("CPU {id}: xAPIC, NMIs on Lint1\n")).concat();
+    ensure!(serial.ends_with(&expected), "{serial}...should end in\n{expected}");
+    Ok(Tally::ONE_PASSED)
+}
+
 /// More lines than the screen has, and the command line through GRUB.
 fn scrolling(bench: &Bench, firmware: Firmware) -> Result<Tally> {
     let name = format!("{}-0123456789-the-end", "$x;".repeat(1200));
@@ -76,6 +87,7 @@ pub fn jobs(bench: &Bench) -> Vec<Job<'_>> {
             tally(bochs.run_iso(&Iso::build(&bench.hypervisor)?, &mut sink())?)
         }),
         Job::new("ISO as a stick from UEFI in QEMU", || stick(bench, Firmware::Uefi)),
+        Job::new("ISO starts the CPUs from UEFI in QEMU", || cpus_under_uefi(bench)),
         Job::new("ISO as a stick from BIOS in QEMU", || stick(bench, Firmware::Bios)),
         Job::new("ISO scrolls the screen", || scrolling(bench, Firmware::Bios)),
         Job::new("QEMU without VMX", || {

@@ -93,7 +93,8 @@ pub fn jobs<'a>(bench: &'a Bench, coverage: &'a Coverage) -> Vec<Job<'a>> {
     let special = [
         (&bench.hypervisor, "random-guests guests=1500", 1),
         (&bench.hypervisor, "soak", 1),
-        (&bench.hypervisor, "migration shootdown nmis", 2),
+        (&bench.hypervisor, "unlike-cpus migration shootdown nmis", 2),
+        (&bench.hypervisor, "apic=x2 ticks migration shootdown nmis", 2),
         (&bench.hypervisor, "migration", 4),
         (&bench.kernel, SCENARIOS, 1),
         // Bochs keeps state from INIT and SIPI exits that would disturb a test after them.

@@ -5,7 +5,7 @@ use harness::check_eq;
 use harness::guest::{Guest, Mode, defaults};
 use harness::scenario::Machine;
 use rootmode::prelude::*;
-use rootmode_runtime::apic::{Apic, ApicId};
+use rootmode_runtime::apic::Apic;
 use rootmode_runtime::guest_code;
 
 pub fn run(machine: &mut Machine) -> Result<()> {
@@ -24,7 +24,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
     let others = machine.other_cpus()?;
     let mut guest = Guest::new(machine, Mode::Long, code, defaults)?;
     let root = &mut machine.root;
-    let here = Apic::enable(root.cpu()).id();
+    let here = Apic::enable(root.cpu()).id().number() as u8;
     check_eq!(turn(&mut guest.vcpu, root)?, (here, [1; 2]));
 
     for (other, turns) in others.into_iter().zip((2..).step_by(2)) {
@@ -36,7 +36,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
             anyhow::Ok((vcpu.park(root).map_err(Error::from)?, seen))
         });
         let (parked, seen) = task.join()?;
-        check_eq!(seen, (other.id, [turns; 2]));
+        check_eq!(seen, (other.id.number() as u8, [turns; 2]));
 
         guest.vcpu = parked.unpark(root)?;
         check_eq!(turn(&mut guest.vcpu, root)?, (here, [turns + 1; 2]));
@@ -44,8 +44,8 @@ pub fn run(machine: &mut Machine) -> Result<()> {
     guest.free(root)
 }
 
-/// Runs the guest for a turn. Returns where it found itself, and its two counts.
-fn turn(vcpu: &mut Vcpu, root: &mut VmxRoot) -> Result<(ApicId, [u64; 2])> {
+/// Runs the guest for a turn. Returns the low byte of the APIC ID that it found, and its two counts.
+fn turn(vcpu: &mut Vcpu, root: &mut VmxRoot) -> Result<(u8, [u64; 2])> {
     let cpu = root.cpu();
     let mut vcpu = vcpu.load(root)?;
     loop {
@@ -55,6 +55,6 @@ fn turn(vcpu: &mut Vcpu, root: &mut VmxRoot) -> Result<(ApicId, [u64; 2])> {
             other => return Err(other.into()),
         }
     }
-    let place = ApicId::new((vcpu.registers().rbx >> 24) as u8);
+    let place = (vcpu.registers().rbx >> 24) as u8;
     Ok((place, [vcpu.registers().rsi, vcpu.fpu().xmm[2] as u64]))
 }

@@ -26,6 +26,7 @@ mod shootdown;
 mod soak;
 mod ticks;
 mod two_guests;
+mod unlike_cpus;
 mod virtual_pmu;
 
 use harness::scenario::Scenario;
@@ -56,6 +57,7 @@ pub const ALL: &[Scenario] = &[
     Scenario::quick("ticks", "The host's timer ticks for a guest, through interrupt windows", ticks::through_windows),
     Scenario::quick("ticks-virtual-apic", "The same through virtual-interrupt delivery", ticks::through_virtual_apic),
     Scenario::quick("two-guests", "Two guests share a CPU and see nothing of each other", two_guests::run),
+    Scenario::quick("unlike-cpus", "A CPU whose VMX differs from the first one's is refused", unlike_cpus::run),
     Scenario::quick("migration", "A virtual CPU moves from CPU to CPU", migration::run),
     Scenario::quick("shootdown", "An EPT change reaches a guest on another CPU", shootdown::run),
     Scenario::quick("nmis", "NMIs reach the guest once each, wherever they arrive", nmis::run),
