@@ -50,10 +50,11 @@ fn initramfs() -> Result<Vec<u8>> {
     let busybox = busybox.context("cannot make an initramfs; pass one with --initrd FILE")?;
     const FOLDER: u32 = 0o040_755;
     const PROGRAM: u32 = 0o100_755;
-    let entries: [(&str, u32, &[u8]); 5] = [
+    let entries: [(&str, u32, &[u8]); 6] = [
         ("bin", FOLDER, &[]),
         ("dev", FOLDER, &[]),
         ("proc", FOLDER, &[]),
+        ("sys", FOLDER, &[]),
         ("bin/busybox", PROGRAM, &busybox),
         ("init", PROGRAM, include_bytes!("init.sh")),
     ];

@@ -52,7 +52,8 @@ fn ept_times() -> Result<Figures> {
 
 pub fn main(options: &Options) -> Result<ExitCode> {
     let mut figures = instruction_counts()?;
-    figures.extend(linux_boot::measure()?);
+    let round_trip = figures.get("cpuid_exit_with_xsave_instructions").and_then(Value::as_u64);
+    figures.extend(linux_boot::measure(round_trip.context("an exit was not measured")?)?);
     figures.extend(ept_times()?);
     if options.json {
         println!("{:#}", Value::Object(figures));

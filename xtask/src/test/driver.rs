@@ -30,8 +30,18 @@ fn linux_on_two_cpus(bench: &Bench) -> Result<Tally> {
         linux::add_modules(bench.hypervisor.clone().with_command_line("linux"), None, None)?;
     contains_all(
         &succeed(&bochs, &image)?.serial,
-        &["processor\t: 1\n", " 1  SIPI\n", "pass linux"],
+        &["Cpus_allowed_list:\t1\n", "CPU 1 took 2 INIT and 2 SIPI exits\n", "pass linux"],
     )
+}
+
+/// The first CPU begins in x2APIC mode, and the others must follow it.
+fn x2apic_mode(bench: &Bench) -> Result<Tally> {
+    let image = bench.hypervisor.clone().with_command_line("apic=x2 --list-cpus");
+    let mut bochs = bench.bochs.clone();
+    bochs.cpus = 3;
+    contains_all(&succeed(&bochs, &image)?.serial, &["0: x2APIC", "1: x2APIC", "2: x2APIC"])?;
+    fails_with(&bochs.with_model("corei5_lynnfield_750"), &image, &["has no x2APIC mode"])?;
+    Ok(Tally { passed: 2, ..Tally::default() })
 }
 
 fn linux_jobs(bench: &Bench) -> [Job<'_>; 1] {
@@ -99,6 +109,7 @@ pub fn jobs(bench: &Bench) -> Vec<Job<'_>> {
         ),
         crash("no-such-thing", &["there is no scenario `no-such-thing`"]),
         unfit("p4_prescott_celeron_336", "this CPU has no VMX"),
+        Job::new("x2APIC mode", || x2apic_mode(bench)),
         unfit("atom_n270", "this CPU has no 64-bit mode"),
         Job::new("driver refuses an unknown model", || {
             let error =

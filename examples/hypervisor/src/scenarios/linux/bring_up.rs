@@ -1,49 +1,93 @@
-//! While Linux starts its other CPUs, the first one's writes to its APIC exit, and its INITs are
-//! dropped. Their targets wait for a start-up IPI already, which is all that an INIT would do to them;
-//! and in Bochs an INIT that has caused one exit causes exits for ever.
+//! Linux starts its other CPUs as it would real ones: INIT, a pause, and start-up IPIs.
+//!
+//! It has the real APICs, so the signals reach the real CPUs and cause exits there. A start-up IPI
+//! that arrives while the host is still handling the INIT is lost, which is why Linux is told to keep
+//! the pause that it leaves out on modern CPUs.
 
-use core::ptr::{NonNull, slice_from_raw_parts_mut};
+use alloc::sync::Arc;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use anyhow::{Context, Result, bail};
-use harness::decode::{self, Mov};
-use rootmode::arch::memory::SharedWindow;
+use anyhow::{Result, ensure};
+use harness::cpus::{OtherCpu, Task};
 use rootmode::prelude::*;
-use rootmode_runtime::apic::{Apic, Ipi};
-use rootmode_runtime::{Frames, memory};
+use rootmode::vmcs::ActivityState;
+use rootmode::vmx::ParkedVcpu;
+use rootmode_runtime::{fail, println, serial};
 
-const COMMAND: GuestPhysAddr = GuestPhysAddr::new(Apic::COMMAND_REGISTER);
-/// In the command register.
-const DELIVERY_MODE: u32 = 7 << 8;
+use super::{Shared, XsaveBuffer, bochs, new_vcpu, next_exit, powers_off};
 
-/// An EPT in which the APIC cannot be written.
-pub struct ApicFilter(pub Ept<Frames>);
+/// For Linux's command line: the microseconds between INIT and the first start-up IPI.
+pub const PAUSE: &str = "cpu_init_udelay=10000";
 
-impl ApicFilter {
-    /// Takes an EPT that no CPU has used.
-    pub fn new(mut ept: Ept<Frames>) -> Result<Self> {
-        ept.protect(COMMAND.page(), Permissions::R)?.ignore();
-        Ok(Self(ept))
+/// An application processor: a CPU other than the first, and the exits that started it.
+pub struct Processor {
+    pub cpu: OtherCpu,
+    shared: Shared,
+    inits: AtomicU64,
+    sipis: AtomicU64,
+}
+
+impl Processor {
+    pub fn new(cpu: OtherCpu, shared: Shared) -> Arc<Self> {
+        Arc::new(Self { cpu, shared, inits: 0.into(), sipis: 0.into() })
     }
 
-    /// Carries the write out and returns true, if that is what the exit was for.
-    pub fn handle(&self, vcpu: &mut super::exits::Vcpu<'_>, exit: Exit) -> Result<bool> {
-        let address = match exit {
-            Exit::EptViolation(fault) if COMMAND.page().contains(&fault.address) => fault.address,
-            _ => return Ok(false),
-        };
-        let [image, claimed] = memory::in_use();
-        let length = (claimed.start.as_u64() - image.end.as_u64()) as usize;
-        let ram = NonNull::new(slice_from_raw_parts_mut(image.end.as_u64() as *mut u8, length));
-        // SAFETY: what lies between the host's two ranges is the guest's, and is mapped to itself.
-        let ram = unsafe { SharedWindow::new(image.end, ram.context("the image is at 0")?) };
-        let (Mov::Store(value), length) = decode::mov(vcpu, &self.0, ram)? else {
-            bail!("a read of the APIC was refused");
-        };
-        if address != COMMAND || value & DELIVERY_MODE != Ipi::Init.command() & DELIVERY_MODE {
-            // SAFETY: the APIC is the guest's, and is mapped to itself. The pointer is aligned.
-            unsafe { ((address.as_u64() & !3) as *mut u32).write_volatile(value) };
+    /// Its virtual CPU, halted, as firmware leaves it. One that waited for a start-up IPI already
+    /// would block the INIT.
+    pub fn new_vcpu(&self, root: &mut VmxRoot, buffer: XsaveBuffer) -> Result<ParkedVcpu> {
+        let mut new = new_vcpu(root, &self.shared, buffer)?;
+        let mut vcpu = new.load(root)?;
+        vcpu.set_state(&GuestState::reset())?;
+        vcpu.set_activity(ActivityState::HLT)?;
+        Ok(new.park(root).map_err(Error::from)?)
+    }
+
+    /// Runs the virtual CPU there. Only in [Bochs](bochs) does the task ever end, and give it back.
+    pub fn spawn(self: &Arc<Self>, parked: ParkedVcpu) -> Task<ParkedVcpu> {
+        let this = Arc::clone(self);
+        self.cpu.spawn(move |root| {
+            this.run(root, parked).unwrap_or_else(|error| {
+                // SAFETY: the machine ends here, whatever the guest is doing with the port.
+                unsafe { serial::init() };
+                fail(format_args!("CPU {}: {error:#}", this.cpu.id))
+            })
+        })
+    }
+
+    fn run(&self, root: &mut VmxRoot, parked: ParkedVcpu) -> Result<ParkedVcpu> {
+        let signature = root.cpu().cpuid(1, 0).eax;
+        let mut here = parked.unpark(root)?;
+        let mut vcpu = here.load(root)?;
+        loop {
+            match next_exit(&mut vcpu)? {
+                Exit::Init => {
+                    self.inits.fetch_add(1, Relaxed);
+                    vcpu.init(signature)?;
+                }
+                Exit::Sipi(vector) => {
+                    self.sipis.fetch_add(1, Relaxed);
+                    // Only a waiting CPU has this exit, but Bochs saves its state as active.
+                    vcpu.set_activity(ActivityState::WAIT_FOR_SIPI)?;
+                    vcpu.start_up(vector)?;
+                    if bochs::is_here(vcpu.root()) {
+                        break;
+                    }
+                }
+                exit => ensure!(
+                    !powers_off(&mut vcpu, exit, &self.shared)?,
+                    "only the first CPU may power off"
+                ),
+            }
         }
-        vcpu.skip_bytes(length)?;
-        Ok(true)
+        Ok(here.park(root).map_err(Error::from)?)
+    }
+
+    /// Prints its exits, and fails unless it was started, each time by one exit of each kind.
+    pub fn report(&self) -> Result<()> {
+        let (id, inits, sipis) = (self.cpu.id, self.inits.load(Relaxed), self.sipis.load(Relaxed));
+        println!("CPU {id} took {inits} INIT and {sipis} SIPI exits");
+        ensure!(inits > 0, "Linux never started CPU {id}");
+        ensure!(inits == sipis, "CPU {id} did not get a start-up IPI after each INIT");
+        Ok(())
     }
 }

@@ -2,9 +2,8 @@
 
 use anyhow::{Result, bail};
 use rootmode::arch::memory::Unreachable;
-use rootmode::msr::{ApicBase, MsrAddr};
+use rootmode::msr::{ApicBase, CpuProfile, MsrAddr, WriteCheck};
 use rootmode::prelude::*;
-use rootmode::vmcs::ActivityState;
 use rootmode::vmcs::qualification::{IoAccess, IoSize};
 use rootmode::vmx::Outcome;
 use rootmode::vmx::attachment::{MsrAccess, MsrBitmap};
@@ -49,12 +48,6 @@ pub fn handle(vcpu: &mut Vcpu<'_>, exit: Exit, power: &PowerPort) -> Result<Next
     match exit {
         Exit::Cpuid => vcpu.emulate_cpuid(&cpu)?,
         Exit::Cr(access) => vcpu.emulate_cr_access(access, &PageTables)?,
-        Exit::Init => vcpu.init(cpu.cpuid(1, 0).eax)?,
-        Exit::Sipi(vector) => {
-            // Only a waiting CPU has this exit, but Bochs saves its state as active.
-            vcpu.set_activity(ActivityState::WAIT_FOR_SIPI)?;
-            vcpu.start_up(vector)?;
-        }
         Exit::Xsetbv => vcpu.emulate_xsetbv()?,
         Exit::Rdmsr(msr) => vcpu.emulate_rdmsr(msr)?,
         Exit::Wrmsr(msr, value) => {
@@ -88,16 +81,15 @@ pub fn handle(vcpu: &mut Vcpu<'_>, exit: Exit, power: &PowerPort) -> Result<Next
     Ok(Next::Resume)
 }
 
-/// Lets the guest turn the x2APIC on, and ignores all else: MTRRs, microcode, counters.
+/// Lets the guest change its APIC's mode, and ignores all else: MTRRs, microcode, counters.
 fn write_other_msr(mut cpu: Cpu, msr: MsrAddr, value: u64) -> Result<Outcome> {
     if msr == ia32::APIC_BASE.address() {
         let (old, new) = (cpu.read_msr(ia32::APIC_BASE)?, ApicBase::from_bits_retain(value));
-        let has_x2apic =
-            cpu.has(rootmode::arch::cpuid::Feature::X2APIC) && old.contains(ApicBase::ENABLE);
-        if new != old && !(has_x2apic && new == old | ApicBase::X2APIC) {
+        let check = CpuProfile::read(&cpu).check_change(msr, old.bits(), value);
+        if check != WriteCheck::Accepted || new.address() != old.address() {
             return Ok(Outcome::GENERAL_PROTECTION);
         }
-        // SAFETY: the APIC stays where it is, and the host does not use it.
+        // SAFETY: the CPU takes the value, and the APIC does not move over the host's memory.
         unsafe { cpu.write_msr(ia32::APIC_BASE, new)? };
     }
     Ok(Outcome::Done(()))

@@ -8,7 +8,7 @@ use rootmode::prelude::*;
 use rootmode::vmx::instructions;
 
 pub fn run(machine: &mut Machine) -> Result<()> {
-    let entry = super::load(&machine.boot)?;
+    let entry = super::load(&machine.boot, machine.root.cpu().tsc())?;
     let (cs, gdtr) = (entry.state.cs.selector, entry.state.gdtr);
     let gdtr = x86::dtables::DescriptorTablePointer {
         limit: gdtr.limit,
