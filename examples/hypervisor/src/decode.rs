@@ -9,8 +9,6 @@ use rootmode::vmx::InstructionLength;
 use rootmode_runtime::Frames;
 use yaxpeax_x86::long_mode::{InstDecoder, Instruction, Opcode, Operand, RegSpec};
 
-type Vcpu<'a> = LoadedVcpu<'a, CurrentVmcs<'a>>;
-
 /// What a 32-bit MOV does to memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mov {
@@ -22,7 +20,7 @@ pub enum Mov {
 
 /// The MOV at the RIP of a 64-bit guest, whose memory is in `host`.
 pub fn mov(
-    vcpu: &Vcpu<'_>,
+    vcpu: &RealVcpu<'_>,
     ept: &Ept<Frames>,
     host: SharedWindow<'_, HostPhysAddr>,
 ) -> Result<(Mov, InstructionLength)> {
@@ -41,7 +39,7 @@ pub fn mov(
 
 /// Reads the instruction through the guest's page tables.
 fn fetch(
-    vcpu: &Vcpu<'_>,
+    vcpu: &RealVcpu<'_>,
     ept: &Ept<Frames>,
     host: SharedWindow<'_, HostPhysAddr>,
 ) -> Result<(Instruction, InstructionLength)> {

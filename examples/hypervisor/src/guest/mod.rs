@@ -50,7 +50,7 @@ pub struct Guest {
 #[derive(Debug)]
 pub struct Running<'a> {
     /// Its virtual CPU.
-    pub vcpu: LoadedVcpu<'a, CurrentVmcs<'a>>,
+    pub vcpu: RealVcpu<'a>,
     /// Its memory.
     pub ram: &'a mut Ram,
     /// Its EPT, if the CPU has EPT.

@@ -64,10 +64,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
 }
 
 /// Returns the address of the first access that is refused after the shootdown.
-fn run_until_refused(
-    vcpu: &mut LoadedVcpu<'_, CurrentVmcs<'_>>,
-    shootdown: &Shootdown,
-) -> Result<GuestPhysAddr> {
+fn run_until_refused(vcpu: &mut RealVcpu<'_>, shootdown: &Shootdown) -> Result<GuestPhysAddr> {
     loop {
         match vcpu.run()? {
             Exit::ExternalInterrupt(Some(KICK)) => {

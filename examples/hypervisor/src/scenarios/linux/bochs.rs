@@ -13,7 +13,6 @@ use rootmode::prelude::*;
 use rootmode::vmx::ParkedVcpu;
 
 use super::bring_up::Processor;
-use super::exits;
 
 /// The VMCS revision that Bochs gives all its models but Ice Lake and Tiger Lake.
 const REVISION: u32 = 0x2b;
@@ -27,7 +26,7 @@ pub fn is_here(root: &VmxRoot) -> bool {
 /// Resets the CPUs that have given their virtual CPU back, and sets the first CPU's preemption timer
 /// for the next call.
 pub fn reset_started_cpus(
-    first: &mut exits::Vcpu<'_>,
+    first: &mut RealVcpu<'_>,
     others: &mut Vec<(Arc<Processor>, Task<ParkedVcpu>)>,
 ) -> Result<()> {
     while let Some(index) = others.iter().position(|(_, task)| task.is_finished()) {

@@ -12,8 +12,6 @@ use x86::io;
 
 use super::power::PowerPort;
 
-pub type Vcpu<'a> = LoadedVcpu<'a, CurrentVmcs<'a>>;
-
 pub enum Next {
     Resume,
     PoweredOff,
@@ -43,7 +41,7 @@ pub fn msr_bitmap() -> Result<MsrBitmap> {
     Ok(bitmap)
 }
 
-pub fn handle(vcpu: &mut Vcpu<'_>, exit: Exit, power: &PowerPort) -> Result<Next> {
+pub fn handle(vcpu: &mut RealVcpu<'_>, exit: Exit, power: &PowerPort) -> Result<Next> {
     let cpu = vcpu.root().cpu();
     match exit {
         Exit::Cpuid => vcpu.emulate_cpuid(&cpu)?,
@@ -96,7 +94,7 @@ fn write_other_msr(mut cpu: Cpu, msr: MsrAddr, value: u64) -> Result<Outcome> {
 }
 
 /// Passes an access to the power register on, unless it would turn the machine off.
-fn forward(vcpu: &mut Vcpu<'_>, access: IoAccess, power: &PowerPort) -> Result<Next> {
+fn forward(vcpu: &mut RealVcpu<'_>, access: IoAccess, power: &PowerPort) -> Result<Next> {
     let (port, value) = (access.port(), vcpu.out_value(access));
     if !access.is_in() && power.is_sleep_request(access, value) {
         return Ok(Next::PoweredOff);

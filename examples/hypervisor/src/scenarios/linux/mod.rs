@@ -128,7 +128,7 @@ fn new_vcpu(root: &mut VmxRoot, shared: &Shared, buffer: XsaveBuffer) -> Result<
 }
 
 fn run_first_cpu(
-    vcpu: &mut exits::Vcpu<'_>,
+    vcpu: &mut RealVcpu<'_>,
     shared: &Shared,
     others: &mut Vec<(Arc<Processor>, Task<ParkedVcpu>)>,
     ticks: &mut cost::Ticks,
@@ -148,7 +148,7 @@ fn run_first_cpu(
     }
 }
 
-fn next_exit(vcpu: &mut exits::Vcpu<'_>) -> Result<Exit> {
+fn next_exit(vcpu: &mut RealVcpu<'_>) -> Result<Exit> {
     let exit = match vcpu.run() {
         Err(Error::Entry(failure)) => bail!("{}", vcpu.explain(failure)),
         other => other?,
@@ -157,6 +157,6 @@ fn next_exit(vcpu: &mut exits::Vcpu<'_>) -> Result<Exit> {
     Ok(exit)
 }
 
-fn powers_off(vcpu: &mut exits::Vcpu<'_>, exit: Exit, shared: &Shared) -> Result<bool> {
+fn powers_off(vcpu: &mut RealVcpu<'_>, exit: Exit, shared: &Shared) -> Result<bool> {
     Ok(matches!(exits::handle(vcpu, exit, &shared.power)?, exits::Next::PoweredOff))
 }
