@@ -1,13 +1,13 @@
-//! Any of the machines, and choosing one.
+//! Any of the machines.
 
 use std::io::Write;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::{Bochs, Downloads, Image, Nested, Qemu, Run};
+use crate::{BackendKind, Bochs, Image, Nested, Qemu, Run};
 
-/// A machine with VMX.
+/// A machine with VMX. [`Machine::find`](crate::Machine::find) chooses one.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Backend {
@@ -31,13 +31,13 @@ macro_rules! setting {
 }
 
 impl Backend {
-    /// QEMU where nested VMX is usable, and Bochs elsewhere; with a line that says why.
-    pub fn choose(downloads: &Downloads) -> Result<(Self, String)> {
-        let qemu = Qemu::probe().map_err(anyhow::Error::from).and_then(|()| Qemu::find(downloads));
-        Ok(match qemu {
-            Ok(qemu) => (Self::Qemu(qemu), "Using QEMU: KVM offers nested VMX here.".into()),
-            Err(cause) => (Self::Bochs(Bochs::find()?), format!("Using Bochs, not QEMU: {cause}.")),
-        })
+    /// Which one it is.
+    pub fn kind(&self) -> BackendKind {
+        match self {
+            Self::Bochs(_) => BackendKind::Bochs,
+            Self::Qemu(_) => BackendKind::Qemu,
+            Self::Nested(_) => BackendKind::Nested,
+        }
     }
 
     /// Sets how many CPUs the image sees.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use crate::process::{CONSOLE, Emulator, SERIAL, tail};
-use crate::run::Follower;
+use crate::run::{Follower, POWERED_OFF};
 use crate::{Image, Iso, Run, packages, sector};
 
 /// Bochs's 64-bit CPU models that have VMX, oldest first.
@@ -30,7 +30,8 @@ pub const VMX_MODELS: [&str; 11] = [
 /// The model that is used unless another is asked for.
 pub const DEFAULT_MODEL: &str = "corei7_haswell_4770";
 
-const PACKAGES: &[&str] = &["bochs", "bochs-term", "bochsbios", "vgabios"];
+/// What Bochs says as it ends at the image's wish, by ACPI and by port 0x8900.
+const POWER_OFF_MESSAGES: [&str; 2] = ["soft power off", "shutdown requested"];
 const ROM_FOLDERS: &[&str] =
     &["/usr/share/bochs", "/usr/local/share/bochs", "/opt/homebrew/share/bochs"];
 
@@ -71,7 +72,11 @@ pub(crate) enum Medium<'a> {
 }
 
 impl Bochs {
-    /// Finds Bochs. On Debian it installs the packages that are missing, saying so first.
+    /// Finds Bochs.
+    ///
+    /// # Errors
+    ///
+    /// [`Missing`](packages::Missing) if it is not installed.
     pub fn find() -> Result<Self> {
         let rom = |names: &[&str]| {
             let paths = ROM_FOLDERS
@@ -83,8 +88,10 @@ impl Bochs {
             rom(&["BIOS-bochs-latest"])
                 .zip(rom(&["VGABIOS-lgpl-latest", "VGABIOS-lgpl-latest.bin"]))
         };
-        if packages::is_debian() || roms().is_none() {
-            packages::install(PACKAGES)?;
+        // Debian's Bochs can be installed without the display that is used here.
+        let is_debians = packages::is_debian() && Path::new("/usr/bin/bochs").exists();
+        if is_debians || !packages::is_on_path("bochs") || roms().is_none() {
+            packages::require(packages::BOCHS)?;
         }
         let (bios, vga_bios) =
             roms().context("Bochs's BIOS and VGA BIOS are not where they should be")?;
@@ -151,6 +158,7 @@ info: action=ignore
         let is_name =
             |text: &str| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
         ensure!(!self.model.is_empty() && is_name(&self.model), unknown_model(&self.model));
+        ensure!(self.cpus >= 1, "the machine must have a CPU");
         ensure!((16..=2048).contains(&self.memory_mib), "the memory must be from 16 to 2048 MiB");
         Ok(())
     }
@@ -218,9 +226,19 @@ fn reasons([log, console]: &[String; 2]) -> Vec<String> {
     let mut lines: Vec<_> = console.lines().chain(log.lines()).filter_map(complaint).collect();
     // Setting a VMCS up tries every field, and the disk has no geometry: neither is a fault.
     lines.retain(|line| !line.contains("not supported field") && !line.contains("CHS set to"));
+    for line in &mut lines {
+        if POWER_OFF_MESSAGES.iter().any(|message| line.ends_with(message)) {
+            *line = POWERED_OFF.into();
+        }
+    }
     lines.dedup();
     lines.drain(..lines.len().saturating_sub(6));
     let position = console.lines().rfind(|line| line.starts_with("(0)"));
+    // After a soft reset the BIOS dies on the lock that it set in IA32_FEATURE_CONTROL the first time.
+    let in_bios = position.is_some_and(|at| at.contains("[0x0000000e") && at.contains("wrmsr"));
+    if in_bios || lines.iter().any(|line| line.ends_with(sector::RESET_PANIC)) {
+        return vec!["Bochs: the machine reset".into()];
+    }
     lines.extend(position.map(|line| {
         format!("stopped at {}", line.split_whitespace().collect::<Vec<_>>().join(" "))
     }));

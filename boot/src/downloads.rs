@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use crate::packages;
 use crate::process::output;
 
-/// A folder that keeps unpacked packages between runs.
+/// A folder that keeps unpacked packages between runs. Nothing about it needs root's rights.
 #[derive(Clone, Debug)]
 pub struct Downloads {
     folder: PathBuf,
@@ -24,26 +24,30 @@ impl Downloads {
     /// The folder with the files of `package`; or, for each prefix in `through`, of the dependency
     /// whose name starts so. That leads from a meta-package to the current version.
     pub fn package(&self, package: &str, through: &[&str]) -> Result<PathBuf> {
-        self.unpack(&[&[package], through].concat().join("+"), || {
+        self.unpack(&[&[package], through].concat().join("+"), |lists| {
             let name = through
                 .iter()
-                .try_fold(package.into(), |name: String, prefix| dependency(&name, prefix));
+                .try_fold(package.into(), |name: String, prefix| dependency(lists, &name, prefix));
             Ok(vec![name?])
         })
     }
 
     /// The folder with the files of `package`, and of all that installing it would add.
     pub(crate) fn with_dependencies(&self, package: &str) -> Result<PathBuf> {
-        self.unpack(package, || {
+        self.unpack(package, |lists| {
             let arguments = ["install", "--simulate", "--no-install-recommends", package];
-            let plan = output(Command::new("apt-get").args(arguments))?;
+            let plan = output(apt("apt-get", lists).args(arguments))?;
             let names =
                 plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
             Ok(names.map(String::from).collect())
         })
     }
 
-    fn unpack(&self, name: &str, list: impl Fn() -> Result<Vec<String>>) -> Result<PathBuf> {
+    fn unpack(
+        &self,
+        name: &str,
+        list: impl Fn(Lists<'_>) -> Result<Vec<String>>,
+    ) -> Result<PathBuf> {
         let path = std::path::absolute(self.folder.join(name))?;
         let _turn = packages::APT.lock();
         if path.exists() {
@@ -55,11 +59,11 @@ impl Downloads {
         );
         fs::create_dir_all(&self.folder)
             .with_context(|| format!("cannot make {}", self.folder.display()))?;
-        let attempt = || {
-            let names = list()?;
+        let attempt = |lists| {
+            let names = list(lists)?;
             eprintln!("Downloading Debian packages: {}", names.join(" "));
             let work = tempfile::tempdir_in(&self.folder)?;
-            output(Command::new("apt-get").arg("download").args(names).current_dir(&work))?;
+            output(apt("apt-get", lists).arg("download").args(names).current_dir(&work))?;
             let archives = fs::read_dir(&work)?.collect::<Result<Vec<_>, _>>()?;
             let files = work.path().join("files");
             for archive in archives {
@@ -70,10 +74,13 @@ impl Downloads {
                 .or_else(|error| if path.exists() { Ok(()) } else { Err(error) })?;
             anyhow::Ok(())
         };
-        // The lists may be missing, or name a version that is gone.
-        attempt().or_else(|_| {
-            let updated = packages::update();
-            attempt().or_else(|error| updated.and(Err(error)))
+        // The system's lists may be missing, or name a version that is gone.
+        let own = path.with_file_name("apt-lists");
+        attempt(None).or_else(|_| {
+            fs::create_dir_all(own.join("partial"))?;
+            eprintln!("Fetching Debian's package lists");
+            let updated = output(apt("apt-get", Some(&own)).arg("update"));
+            attempt(Some(&own)).or_else(|error| updated.and(Err(error)))
         })?;
         Ok(path)
     }
@@ -95,9 +102,21 @@ impl Downloads {
     }
 }
 
+/// A folder with apt's package lists, or `None` for the system's.
+type Lists<'a> = Option<&'a Path>;
+
+fn apt(program: &str, lists: Lists<'_>) -> Command {
+    let mut command = Command::new(program);
+    if let Some(folder) = lists {
+        command.arg(format!("-oDir::State::Lists={}", folder.display()));
+        command.args(["-oDir::Cache::pkgcache=", "-oDir::Cache::srcpkgcache="]);
+    }
+    command
+}
+
 /// The package, named from `prefix` on, that `package` depends on.
-fn dependency(package: &str, prefix: &str) -> Result<String> {
-    let depends = output(Command::new("apt-cache").args(["depends", package]))?;
+fn dependency(lists: Lists<'_>, package: &str, prefix: &str) -> Result<String> {
+    let depends = output(apt("apt-cache", lists).args(["depends", package]))?;
     let mut names = depends.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
     let name = names.find(|name| name.starts_with(prefix));
     Ok(name.with_context(|| format!("apt does not know {package}"))?.into())

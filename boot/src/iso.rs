@@ -1,18 +1,15 @@
 //! Putting an image on a hybrid ISO with GRUB.
 
-use std::fs;
 use std::process::Command;
+use std::{fmt, fs};
 
 use anyhow::{Context, Result};
 
+use crate::multiboot::name_in;
 use crate::{Image, packages, process};
 
-/// `grub-mkrescue` leaves a firmware out without a word if its package is missing.
-const PACKAGES: &[&str] =
-    &["grub-common", "grub-pc-bin", "grub-efi-amd64-bin", "xorriso", "mtools"];
-
 /// How a machine boots.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Firmware {
     /// A legacy BIOS.
@@ -22,16 +19,26 @@ pub enum Firmware {
 }
 
 /// A CD image that is also a disk image, and that boots with each [`Firmware`].
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Iso(Vec<u8>);
 
+impl fmt::Debug for Iso {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Iso({} bytes)", self.0.len())
+    }
+}
+
 impl Iso {
-    /// Makes one that boots `image` at once, with its command line and modules. On Debian it
-    /// installs the packages that are missing.
+    /// Makes one that boots `image` at once, with its command line and modules.
+    ///
+    /// # Errors
+    ///
+    /// [`Missing`](packages::Missing) without GRUB's tools.
     pub fn build(image: &Image) -> Result<Self> {
         let configuration = configuration(image)?;
+        // It leaves a firmware out without a word if the package for that is missing.
         if packages::is_debian() || !packages::is_on_path("grub-mkrescue") {
-            packages::install(PACKAGES)?;
+            packages::require(packages::ISO)?;
         }
         let folder = tempfile::tempdir().context("cannot make a folder for the ISO")?;
         let path = |name| folder.path().join(name);
@@ -56,7 +63,7 @@ impl Iso {
 /// place for UEFI's pointer to the ACPI tables; `acpi` puts one in the EBDA, as a BIOS would.
 fn configuration(image: &Image) -> Result<String> {
     let files = image.files()?;
-    let words = image.command_line().split_whitespace().map(process::quote);
+    let words = |text: &str| text.split_whitespace().map(process::quote).collect::<Vec<_>>();
     let mut text = format!(
         "if [ \"$grub_platform\" = efi ]; then
     insmod efi_gop
@@ -65,10 +72,11 @@ fi
 multiboot /files/{name} {name} {arguments}
 ",
         name = files[0].0,
-        arguments = words.collect::<Vec<_>>().join(" "),
+        arguments = words(image.command_line()).join(" "),
     );
-    for (name, _) in &files[1..] {
-        text += &format!("module --nounzip /files/{name} {name}\n");
+    for module in image.module_texts() {
+        text +=
+            &format!("module --nounzip /files/{} {}\n", name_in(module), words(module).join(" "));
     }
     Ok(text + "boot\n")
 }

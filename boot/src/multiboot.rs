@@ -1,32 +1,48 @@
 //! Laying a Multiboot 1 image, its modules and its information structure out in memory.
 
+use std::fmt;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::EXIT_MARKER;
+use crate::kernel::Kernel;
 use crate::process::{CONSOLE, SERIAL};
 
-const MAGIC: u32 = 0x1bad_b002;
-/// In the header: it carries its load addresses, so the file need not be parsed as ELF.
-const HAS_ADDRESSES: u32 = 1 << 16;
 /// In the information: the memory sizes, command line, modules and memory map are valid.
 const INFORMATION_FLAGS: u32 = 1 << 0 | 1 << 2 | 1 << 3 | 1 << 6;
 const INFORMATION_SIZE: usize = 88;
+/// What the image is called in its command line, and as a file.
+const KERNEL: &str = "image";
+/// How much of a larger memory is sure to lie below 4 GiB.
+const LOW_MEMORY_MIB: u32 = 3072;
 const PAGE: u64 = 4096;
 const MIB: u64 = 1 << 20;
 /// Where the boot sector stores the BIOS's memory map.
 pub(crate) const MEMORY_MAP: u32 = 0x8000;
 
 /// A Multiboot 1 kernel, with the command line and modules that it is given.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Image {
-    contents: Vec<u8>,
-    load_address: u32,
-    end_address: u32,
-    entry: u32,
+    kernel: Kernel,
+    /// The kernel as a file for another loader, made when it is first needed.
+    file: OnceLock<Vec<u8>>,
     command_line: String,
     modules: Vec<(String, Vec<u8>)>,
+}
+
+impl fmt::Debug for Image {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let modules: Vec<_> = self.modules.iter().map(|(text, _)| text).collect();
+        f.debug_struct("Image")
+            .field("span", &self.kernel.span())
+            .field("entry", &self.kernel.entry)
+            .field("command_line", &self.command_line)
+            .field("modules", &modules)
+            .finish_non_exhaustive()
+    }
 }
 
 /// What goes where.
@@ -37,50 +53,52 @@ pub(crate) struct Layout {
     pub information: u32,
 }
 
+fn is_plain(letter: char) -> bool {
+    letter.is_ascii_alphanumeric() || "._-".contains(letter)
+}
+
+fn is_file_name(name: &str) -> bool {
+    name.starts_with(|first: char| first.is_ascii_alphanumeric()) && name.chars().all(is_plain)
+}
+
+/// The first word of a module's text.
+pub(crate) fn name_in(text: &str) -> &str {
+    text.split_once(' ').map_or(text, |(name, _)| name)
+}
+
+/// Refuses what could be endless, such as a device, and what no machine has room for.
+fn read_file(path: &Path) -> Result<Vec<u8>> {
+    let read = || {
+        let metadata = std::fs::metadata(path)?;
+        ensure!(metadata.is_file(), "it is not a regular file");
+        ensure!(metadata.len() <= u32::MAX.into(), "it is larger than 4 GiB");
+        Ok(std::fs::read(path)?)
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
+
 impl Image {
     /// Reads an image from a file.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let file =
-            std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        Self::parse(&file).with_context(|| format!("cannot boot {}", path.display()))
+        Self::parse(&read_file(path)?).with_context(|| format!("cannot boot {}", path.display()))
     }
 
-    /// Takes an image from the bytes of a file. Its header must carry its load addresses (flag 16).
+    /// Takes an image from the bytes of a file: 32- or 64-bit ELF, or any file whose Multiboot header
+    /// carries its load addresses. It must lie from 1 MiB to 4 GiB.
+    ///
+    /// # Errors
+    ///
+    /// For any other file. The message says what is wrong with it, or what it is instead.
     pub fn parse(file: &[u8]) -> Result<Self> {
-        let words = file.as_chunks().0.iter().take(2048).map(|word| u32::from_le_bytes(*word));
-        let words: Vec<u32> = words.collect();
-        let is_header =
-            |w: &[u32]| w[0] == MAGIC && w[0].wrapping_add(w[1]).wrapping_add(w[2]) == 0;
-        let index = words.windows(3).position(is_header);
-        let index = index.context("there is no Multiboot header in its first 8 KiB")?;
-        ensure!(
-            words[index + 1] & HAS_ADDRESSES != 0,
-            "its Multiboot header has no load addresses"
-        );
-        let [_, _, _, header, load_address, load_end, bss_end, entry, ..] = words[index..] else {
-            anyhow::bail!("its Multiboot header is cut off");
-        };
+        let kernel = Kernel::parse(file)?;
+        Ok(Self { kernel, file: OnceLock::new(), command_line: String::new(), modules: vec![] })
+    }
 
-        let start =
-            header.checked_sub(load_address).and_then(|gap| (index * 4).checked_sub(gap as usize));
-        let contents = start.and_then(|start| match load_end {
-            0 => file.get(start..),
-            _ => file[start..].get(..load_end.checked_sub(load_address)? as usize),
-        });
-        let contents = contents.context("its load addresses lie outside the file")?.to_vec();
-        let loaded = u64::from(load_address)..u64::from(load_address) + contents.len() as u64;
-        ensure!(loaded.start >= MIB, "it asks to be loaded below 1 MiB");
-        ensure!(loaded.contains(&entry.into()), "its entry point lies outside it");
-        let end_address = bss_end.max(loaded.end.try_into().context("it ends above 4 GiB")?);
-        Ok(Self {
-            contents,
-            load_address,
-            end_address,
-            entry,
-            command_line: String::new(),
-            modules: vec![],
-        })
+    /// Whether it has the text of [`EXIT_MARKER`] in it, as every image has that is built on
+    /// `rootmode-runtime`. If so, a run without a verdict has gone wrong, however it ended.
+    pub fn promises_verdict(&self) -> bool {
+        self.kernel.contains(EXIT_MARKER.as_bytes())
     }
 
     /// Sets the arguments. As other loaders do, this one puts a name for the image in front of them.
@@ -89,11 +107,35 @@ impl Image {
         Self { command_line: arguments.into(), ..self }
     }
 
-    /// Adds a module.
+    /// Adds a module. The image gets `text` with it: a name, and perhaps a space and arguments.
+    ///
+    /// For QEMU and for an ISO, each name must be a different one of letters, digits, `.`, `_` and `-`.
     #[must_use]
-    pub fn with_module(mut self, name: impl Into<String>, contents: Vec<u8>) -> Self {
-        self.modules.push((name.into(), contents));
+    pub fn with_module(mut self, text: impl Into<String>, contents: Vec<u8>) -> Self {
+        self.modules.push((text.into(), contents));
         self
+    }
+
+    /// Adds a file as a module. Its name is the file's, changed as far as every loader needs.
+    pub fn with_module_file(self, path: impl AsRef<Path>, arguments: &str) -> Result<Self> {
+        let path = path.as_ref();
+        let own = path.file_name().unwrap_or_default().to_string_lossy();
+        let mut name = own.replace(|letter| !is_plain(letter), "_");
+        while !is_file_name(&name) || self.is_taken(&name, self.modules.len()) {
+            name.insert(0, 'm');
+        }
+        let text = if arguments.is_empty() { name } else { format!("{name} {arguments}") };
+        Ok(self.with_module(text, read_file(path)?))
+    }
+
+    /// Whether the machine's folder has such a file once it has the first `count` modules.
+    fn is_taken(&self, name: &str, count: usize) -> bool {
+        [KERNEL, SERIAL, CONSOLE].contains(&name)
+            || self.module_texts().take(count).any(|text| name_in(text) == name)
+    }
+
+    pub(crate) fn module_texts(&self) -> impl Iterator<Item = &str> {
+        self.modules.iter().map(|(text, _)| text.as_str())
     }
 
     pub(crate) fn command_line(&self) -> &str {
@@ -103,14 +145,11 @@ impl Image {
     /// The kernel and then the modules, as named files for another loader. QEMU tells the image a
     /// module's file name, so the two must be the same.
     pub(crate) fn files(&self) -> Result<Vec<(&str, &[u8])>> {
-        let mut files = vec![("image", &self.contents[..])];
-        for (name, contents) in &self.modules {
-            let is_plain = name.starts_with(|first: char| first.is_ascii_alphanumeric())
-                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-            ensure!(is_plain, "the module name `{name}` is not a plain file name");
-            let is_taken =
-                files.iter().any(|file| file.0 == name) || [SERIAL, CONSOLE].contains(&&**name);
-            ensure!(!is_taken, "the module name `{name}` is taken");
+        let mut files = vec![(KERNEL, &self.file.get_or_init(|| self.kernel.file())[..])];
+        for (index, (text, contents)) in self.modules.iter().enumerate() {
+            let name = name_in(text);
+            ensure!(is_file_name(name), "the module name `{name}` is not a plain file name");
+            ensure!(!self.is_taken(name, index), "the module name `{name}` is taken");
             files.push((name, contents));
         }
         Ok(files)
@@ -120,7 +159,8 @@ impl Image {
     pub(crate) fn lay_out(&self, memory_mib: u32) -> Result<Layout> {
         let limit = crate::sector::MAX_PARTS - 2;
         ensure!(self.modules.len() <= limit, "an image can have at most {limit} modules");
-        let mut free = u64::from(self.end_address).next_multiple_of(PAGE);
+        let span = self.kernel.span();
+        let mut free = u64::from(span.end).next_multiple_of(PAGE);
         let mut spans = Vec::new();
         for (_, contents) in &self.modules {
             spans.push(free..free + contents.len() as u64);
@@ -130,7 +170,7 @@ impl Image {
         // The structure is followed by the list of modules, and that by the strings.
         let list = free + INFORMATION_SIZE as u64;
         let first_string = list + 16 * self.modules.len() as u64;
-        let mut strings = format!("image {}\0", self.command_line).into_bytes();
+        let mut strings = format!("{KERNEL} {}\0", self.command_line).into_bytes();
         let mut words = vec![0; INFORMATION_SIZE / 4];
         words[..3].copy_from_slice(&[
             INFORMATION_FLAGS.into(),
@@ -146,23 +186,26 @@ impl Image {
         // The last MiB holds the firmware's tables.
         let needed = (first_string + strings.len() as u64).div_ceil(MIB) + 1;
         ensure!(
-            needed <= memory_mib.into(),
-            "the image and its modules do not fit: they need {needed} MiB, and the machine has {memory_mib}"
+            needed <= memory_mib.min(LOW_MEMORY_MIB).into(),
+            "the image and its modules do not fit: they need {needed} MiB, and the machine has {}",
+            memory_mib.min(LOW_MEMORY_MIB)
         );
 
         let information = words.iter().flat_map(|word| (*word as u32).to_le_bytes()).chain(strings);
-        let mut parts = vec![(self.load_address, self.contents.clone())];
+        let contents = self.kernel.contents();
+        let bss = span.start + contents.len() as u32..span.end;
+        let mut parts = vec![(span.start, contents)];
         let modules = self.modules.iter().zip(spans).filter(|(_, span)| !span.is_empty());
         parts.extend(modules.map(|((_, contents), span)| (span.start as u32, contents.clone())));
         parts.push((free as u32, information.collect()));
-        let bss = self.load_address + self.contents.len() as u32..self.end_address;
-        Ok(Layout { parts, bss, entry: self.entry, information: free as u32 })
+        Ok(Layout { parts, bss, entry: self.kernel.entry, information: free as u32 })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::header::{HAS_ADDRESSES, MAGIC};
 
     /// A file with 16 bytes before its header, of which 8 are loaded.
     fn file(change: impl FnOnce(&mut [u32; 8])) -> Vec<u8> {
@@ -189,7 +232,6 @@ mod tests {
 
     #[test]
     fn a_file_that_cannot_be_loaded_is_refused_with_the_cause() {
-        assert!(refusal(b"hello").contains("no Multiboot header"));
         assert!(refusal(&file(|_| ())[..32]).contains("cut off"));
         assert!(refusal(&file(|header| header[1] = 0)).contains("no load addresses"));
         assert!(refusal(&file(|header| header[3] = 0x10_1000)).contains("outside the file"));
@@ -201,17 +243,30 @@ mod tests {
     fn the_file_for_another_loader_is_the_same_image() {
         let image = Image::parse(&file(|_| ())).unwrap();
         let again = Image::parse(image.files().unwrap()[0].1).unwrap();
-        assert_eq!(format!("{again:?}"), format!("{image:?}"));
+        assert_eq!(again.kernel, image.kernel);
     }
 
     #[test]
     fn module_names_that_cannot_be_file_names_are_refused() {
         let image = Image::parse(&file(|_| ())).unwrap().with_module("initrd.gz", vec![]);
         assert_eq!(image.files().unwrap()[1].0, "initrd.gz");
-        for name in ["", "..", "a/b", "a,b", "a b", "image", "initrd.gz", SERIAL] {
+        for name in ["", "..", "a/b", "a,b", "image", "initrd.gz", SERIAL] {
             let error = image.clone().with_module(name, vec![]).files().unwrap_err().to_string();
             assert!(error.contains(&format!("`{name}`")), "{error}");
         }
+    }
+
+    #[test]
+    fn any_file_gets_a_module_name_that_every_loader_takes() {
+        let (folder, mut image) =
+            (tempfile::tempdir().unwrap(), Image::parse(&file(|_| ())).unwrap());
+        for (name, arguments) in [("a b,é", ""), ("image", ""), (".x", ""), ("k", "v=1"), ("k", "")]
+        {
+            std::fs::write(folder.path().join(name), name).unwrap();
+            image = image.with_module_file(folder.path().join(name), arguments).unwrap();
+        }
+        assert!(image.module_texts().eq(["a_b__", "mimage", "m.x", "k v=1", "mk"]), "{image:?}");
+        assert_eq!(image.files().unwrap()[4], ("k", &b"k"[..]));
     }
 
     #[test]

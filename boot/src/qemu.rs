@@ -10,11 +10,15 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::process::{self, CONSOLE, Emulator, SERIAL};
 use crate::qemu_program::Program;
-use crate::run::Follower;
+use crate::run::{Follower, POWERED_OFF};
 use crate::{Downloads, Firmware, Image, Iso, NoNestedVmx, Run, kvm, packages};
 
 /// The first byte of `Shutdown` ends QEMU, as the whole word ends Bochs.
 const EXIT_DEVICE: &str = "isa-debug-exit,iobase=0x8900,iosize=1";
+/// QEMU's exit status after that byte.
+const SHUTDOWN_STATUS: i32 = (b'S' as i32) << 1 | 1;
+/// QEMU ends with 0 after a reset too, but logs this only when the machine is powered off.
+const POWER_OFF_EVENT: &str = "qemu_system_shutdown_request";
 /// Where Debian, Fedora and Arch keep OVMF as one file.
 const OVMF: &[&str] =
     &["/usr/share/ovmf/OVMF.fd", "/usr/share/OVMF/OVMF_CODE.fd", "/usr/share/ovmf/x64/OVMF.4m.fd"];
@@ -70,7 +74,7 @@ impl Qemu {
         let cpu = if self.kvm { "-enable-kvm -cpu host" } else { "-accel tcg -cpu Nehalem" };
         let line = format!(
             "{cpu} -smp {cpus} -m {memory_mib} -nodefaults -no-user-config -display none \
-             -nic none -no-reboot -serial file:{SERIAL}"
+             -nic none -no-reboot -trace {POWER_OFF_EVENT} -serial file:{SERIAL}"
         );
         Ok(line.split(' ').map(String::from).collect())
     }
@@ -80,11 +84,12 @@ impl Qemu {
         // QEMU would load what does not fit, and crash.
         image.lay_out(self.memory_mib.max(16))?;
         let mut arguments = self.machine()?;
-        let names: Vec<_> = image.files()?.into_iter().map(|(name, _)| name).collect();
-        let boot = ["-device", EXIT_DEVICE, "-kernel", names[0], "-append", image.command_line()];
+        let kernel = image.files()?[0].0;
+        let boot = ["-device", EXIT_DEVICE, "-kernel", kernel, "-append", image.command_line()];
         arguments.extend(boot.map(String::from));
-        if names.len() > 1 {
-            arguments.extend(["-initrd".into(), names[1..].join(",")]);
+        let modules: Vec<_> = image.module_texts().map(|text| text.replace(',', ",,")).collect();
+        if !modules.is_empty() {
+            arguments.extend(["-initrd".into(), modules.join(",")]);
         }
         Ok(arguments)
     }
@@ -122,7 +127,7 @@ impl Qemu {
         if firmware == Firmware::Uefi {
             let find = || OVMF.iter().find(|path| Path::new(path).exists());
             if find().is_none() {
-                packages::install(&["ovmf"])?;
+                packages::require(packages::UEFI)?;
             }
             command.args(["-bios", find().context("OVMF is not where it should be")?]);
         }
@@ -144,8 +149,14 @@ impl Qemu {
 /// What QEMU complained of, and what its exit status tells.
 pub(crate) fn reasons(console: &str, status: Option<i32>) -> Vec<String> {
     // Neither the monitor's greeting nor an image's wish for a screen is a complaint.
-    let harmless = ["monitor - type", "(qemu)", "multiboot knows VBE"];
+    let harmless = ["monitor - type", "(qemu)", "multiboot knows VBE", POWER_OFF_EVENT];
     let lines = console.lines().filter(|line| !harmless.iter().any(|text| line.contains(text)));
-    let reset = (status == Some(0)).then_some("the machine reset or powered off: a triple fault?");
-    lines.take(24).chain(reset).map(|line| format!("QEMU: {line}")).collect()
+    let asked = console.contains(&format!("{POWER_OFF_EVENT} reason="));
+    let end = match status {
+        Some(SHUTDOWN_STATUS) => Some(POWERED_OFF),
+        Some(0) if asked => Some(POWERED_OFF),
+        Some(0) => Some("the machine reset: a triple fault?"),
+        _ => None,
+    };
+    lines.take(24).chain(end).map(|line| format!("QEMU: {line}")).collect()
 }

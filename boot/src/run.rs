@@ -2,11 +2,16 @@
 
 use std::io::{self, Write};
 
+use crate::Image;
+
 /// How an image's last line on the serial port starts. Its exit status follows.
 pub const EXIT_MARKER: &str = "rootmode: exit status ";
 
-/// How a run ended. Only `Exit(0)` is success.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The reason that every backend gives when the image has turned the machine off.
+pub(crate) const POWERED_OFF: &str = "the machine was powered off";
+
+/// How a run ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Ending {
     /// The image ended itself with this status.
@@ -18,7 +23,7 @@ pub enum Ending {
 }
 
 /// A finished run.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Run {
     /// How it ended.
@@ -30,6 +35,30 @@ pub struct Run {
 }
 
 impl Run {
+    /// Whether the image gave no verdict, but ended the machine in good order: by ACPI, or by
+    /// `Shutdown` on port 0x8900.
+    pub fn powered_off(&self) -> bool {
+        self.ending == Ending::Stopped
+            && self.reasons.iter().any(|line| line.ends_with(POWERED_OFF))
+    }
+
+    /// The exit status of a command that has run `image`.
+    ///
+    /// | ending | status |
+    /// | --- | --- |
+    /// | A verdict | The verdict |
+    /// | [Powered off](Self::powered_off) by an image that [promises](Image::promises_verdict) none | 0 |
+    /// | The time limit | 124 |
+    /// | Any other | 125 |
+    pub fn exit_status(&self, image: &Image) -> u8 {
+        match self.ending {
+            Ending::Exit(status) => status,
+            Ending::Stopped if self.powered_off() && !image.promises_verdict() => 0,
+            Ending::TimedOut => 124,
+            Ending::Stopped => 125,
+        }
+    }
+
     /// Why the run is a failure, with the emulator's reasons; or `None` after status 0.
     pub fn failure(&self) -> Option<String> {
         let headline = match self.ending {

@@ -18,13 +18,16 @@ const PARAMETERS: usize = 0x120;
 /// How many separate pieces of memory the sector's table can describe, beside its end marker.
 pub(crate) const MAX_PARTS: usize = (SECTOR - 2 - PARAMETERS - 16) / 8 - 1;
 
+/// What Bochs says when the sector, booted a second time, writes to the BIOS's panic port.
+pub(crate) const RESET_PANIC: &str = "BIOS panic at rombios.c, line 1";
+
 const _: () = assert!(CODE.len() <= GDT && MEMORY_MAP == 0x8000);
 
 #[rustfmt::skip]
 const CODE: &[u8] = &[
     // start: Real mode.
-    0xfa,                                               // cli
-    0x31, 0xc0,                                         // xor ax, ax
+    0xe9, 0xca, 0x00,                                   // jmp prepare
+    // prepared:
     0x8e, 0xd8,                                         // mov ds, ax
     0x8e, 0xc0,                                         // mov es, ax
     0x8e, 0xd0,                                         // mov ss, ax
@@ -104,6 +107,30 @@ const CODE: &[u8] = &[
     0x89, 0x6b, 0x2c,                                   // mov [ebx+44], ebp
     0xb8, 0x02, 0xb0, 0xad, 0x2b,                       // mov eax, 0x2badb002
     0xff, 0x25, 0x20, 0x7d, 0x00, 0x00,                 // jmp [0x7d20]
+    // prepare: Real mode. A spare CMOS byte outlasts a hard reset, after which the machine must stop.
+    0xfa,                                               // cli
+    0xb0, 0x7f,                                         // mov al, 0x7f
+    0xe6, 0x70,                                         // out 0x70, al
+    0xe4, 0x71,                                         // in al, 0x71
+    0xba, 0x00, 0x04,                                   // mov dx, 0x400
+    0x3c, 0x01,                                         // cmp al, 1
+    0x75, 0x01,                                         // jne first_boot
+    0xee,                                               // out dx, al
+    // first_boot:
+    0xb0, 0x01,                                         // mov al, 1
+    0xe6, 0x71,                                         // out 0x71, al
+    // COM1 starts with 5 bits a character. Make it 115200 baud and 8N1, for images that do not.
+    0xba, 0xfb, 0x03,                                   // mov dx, 0x3fb
+    0xb0, 0x80,                                         // mov al, 0x80
+    0xee,                                               // out dx, al
+    0xb2, 0xf8,                                         // mov dl, 0xf8
+    0xb0, 0x01,                                         // mov al, 1
+    0xee,                                               // out dx, al
+    0xb2, 0xfb,                                         // mov dl, 0xfb
+    0xb0, 0x03,                                         // mov al, 3
+    0xee,                                               // out dx, al
+    0x31, 0xc0,                                         // xor ax, ax
+    0xe9, 0x0e, 0xff,                                   // jmp prepared
 ];
 
 /// The disk: the boot sector, then each part from the start of a sector.
