@@ -3,6 +3,7 @@
 //! This library is the command's inside, and has no API of its own. For programs there are the
 //! command's `--json` output and the `rootmode` crate.
 
+mod boot;
 mod caps;
 mod decode;
 mod event;
@@ -11,6 +12,7 @@ mod input;
 mod list;
 mod log;
 mod msrs;
+mod new;
 mod output;
 
 use std::io::{self, BufWriter, Write};
@@ -23,7 +25,7 @@ use serde_json::json;
 
 use crate::output::{BAD, Output};
 
-/// Explains failed VM entries, and decodes the fields, MSRs and capabilities of Intel VT-x
+/// Creates and boots Intel VT-x hypervisors, explains failed VM entries, and decodes fields and MSRs
 #[derive(Parser)]
 #[command(name = "rootmode", version)]
 struct Arguments {
@@ -39,6 +41,10 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Create a small hypervisor that `cargo run` boots
+    New(new::Options),
+    /// Boot a Multiboot image on a machine with VT-x, and show its serial port
+    Boot(boot::Options),
     /// Find the VMCS dumps in a log, and say why the VM entry failed
     Explain(explain::Options),
     /// Explain an exit reason, a qualification, a field or an MSR's value
@@ -71,6 +77,8 @@ fn completions(shell: Shell, out: &mut Output<'_>) -> Result<()> {
 
 fn run(command: &Command, out: &mut Output<'_>) -> Result<ExitCode> {
     match command {
+        Command::New(options) => new::run(options, out)?,
+        Command::Boot(options) => return boot::run(options, out),
         Command::Explain(options) => return explain::run(options, out),
         Command::Decode(options) => decode::run(options, out)?,
         Command::List(options) => list::run(options, out)?,
@@ -94,7 +102,11 @@ pub fn main() -> ExitCode {
     let result = run(&arguments.command, &mut out);
     let flushed = out.flush();
     result.and_then(|status| Ok(flushed.map(|()| status)?)).unwrap_or_else(|error| {
-        let message = output::printable(&format!("{error:#}"));
+        let message = match arguments.command {
+            // These pass on what other programs said.
+            Command::Boot(_) => output::printable_lines(&format!("{error:#}")),
+            _ => output::printable(&format!("{error:#}")),
+        };
         let mut stderr = anstream::AutoStream::new(io::stderr(), colour);
         // With standard error gone too, the status is all that is left to say.
         let _ = writeln!(stderr, "{BAD}error:{BAD:#} {message}");

@@ -17,3 +17,5 @@ SECTIONS {
 
     /DISCARD/ : { *(.eh_frame .eh_frame_hdr .gcc_except_table*) *(.note .note.*) *(.comment) }
 }
+
+ASSERT(DEFINED(rootmode_start), "an image needs rootmode_runtime::entry! and panic = abort in its profile");

@@ -1,0 +1,75 @@
+//! Turns VMX on, and runs a real-mode guest that prints a line through an I/O port.
+
+#![no_std]
+#![no_main]
+
+use anyhow::Result;
+use rootmode::arch::memory::Window;
+use rootmode::prelude::*;
+use rootmode_runtime::{Boot, Frames, entry, guest_code, memory, print, println};
+use vmm::Next;
+
+entry!(main);
+
+/// The guest's memory, and where its code and its text go.
+const RAM_BYTES: usize = 64 << 10;
+const CODE: u16 = 0x1000;
+const TEXT: u16 = 0x2000;
+
+/// The guest: it writes a string to the console, byte by byte, and halts.
+fn guest() -> &'static [u8] {
+    guest_code!(16,
+        "mov si, {text}",
+        "2: lodsb",
+        "test al, al",
+        "jz 3f",
+        "out {console}, al",
+        "jmp 2b",
+        "3:",
+        "hlt";
+        text = TEXT, console = vmm::CONSOLE,
+    )
+}
+
+fn main(boot: Boot) -> Result<()> {
+    // Turn VMX on. If that is impossible, the error says what to do.
+    let mut root = VmxRoot::enable(boot.cpu(), Frames.take()?)?;
+
+    // Say what we need. The builder adds what that depends on, and what this CPU insists on.
+    let controls = Controls::builder(root.capabilities())
+        .require(Primary::HLT_EXITING | Primary::UNCONDITIONAL_IO_EXITING)
+        .require(Secondary::UNRESTRICTED_GUEST)
+        .prefer(Secondary::ENABLE_VPID)
+        .build()?;
+
+    // Give the guest some memory at its address 0, and nothing else.
+    let bytes = memory::claim(RAM_BYTES, 0)?;
+    let mut ept = Ept::new(Frames, root.capabilities().ept_config())?;
+    let addresses = GuestPhysAddr::ZERO.span(RAM_BYTES as u64);
+    let change = ept.map(addresses, memory::address_of(bytes), Attributes::RAM)?;
+    change.invalidate(&root)?;
+
+    let mut ram = Window::new(GuestPhysAddr::ZERO, bytes);
+    let text = b"Hello from the guest!\n\0";
+    ram.write_bytes(GuestPhysAddr::new(CODE.into()), guest())?;
+    ram.write_bytes(GuestPhysAddr::new(TEXT.into()), text)?;
+
+    // SAFETY: EPT confines the guest, and every port and MSR access exits. The host never changes,
+    // and uses neither SWAPGS, CR8 nor the debug registers.
+    let mut vcpu = unsafe { Vcpu::new(&mut root, Frames.take()?, &controls)? };
+    let mut vcpu = vcpu.load(&mut root)?;
+    // SAFETY: the tables map only the guest's memory, and are never freed.
+    unsafe { vcpu.set_ept(ept.eptp())? };
+    vcpu.set_state(&GuestState::real_mode(0, CODE))?;
+
+    // `run` returns at each VM exit, like any other call.
+    loop {
+        let exit = vcpu.run()?;
+        match vmm::handle(&mut vcpu, exit)? {
+            Next::Print(byte) => print!("{}", char::from(byte)),
+            Next::Stop => break,
+        }
+    }
+    println!("The guest halted.");
+    Ok(())
+}
