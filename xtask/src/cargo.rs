@@ -29,20 +29,36 @@ pub fn cargo() -> Command {
     command
 }
 
-/// Builds the bare-metal binary of a package, and returns its path.
+/// A member of the workspace.
+pub struct Package {
+    pub name: String,
+    /// What `cargo metadata` says of it.
+    pub metadata: serde_json::Value,
+}
+
+/// The members that are meant for a registry.
+pub fn published() -> Result<Vec<Package>> {
+    let arguments = ["metadata", "--no-deps", "--format-version", "1"];
+    let output = cargo().args(arguments).stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "cargo cannot read the workspace");
+    let workspace: serde_json::Value = serde_json::from_slice(&output.stdout)?;
+    let members = workspace["packages"].as_array().context("the workspace has no packages")?;
+    let published = members.iter().filter(|member| member["publish"].is_null());
+    let package = |metadata: &serde_json::Value| {
+        let name = metadata["name"].as_str().context("a package has no name")?.into();
+        Ok(Package { name, metadata: metadata.clone() })
+    };
+    published.map(package).collect()
+}
+
+/// Builds the one bare-metal binary or example of a package, and returns its path.
 pub fn build(package: &str) -> Result<PathBuf> {
     let script = format!("-T{}", workspace().join("examples/runtime/image.ld").display());
     let link = ["-nostartfiles", "-nostdlib", "-static", "-no-pie", &script];
     let output = cargo()
         .args(["rustc", "--quiet", "--profile", "image", "--target", "x86_64-unknown-linux-gnu"])
-        .args([
-            "--message-format",
-            "json-render-diagnostics",
-            "--package",
-            package,
-            "--bin",
-            package,
-        ])
+        .args(["--message-format", "json-render-diagnostics"])
+        .args(["--package", package, "--bins", "--examples"])
         .args(["--", "-Crelocation-model=static"])
         .args(link.map(|argument| format!("-Clink-arg={argument}")))
         .stderr(Stdio::inherit())

@@ -5,13 +5,16 @@ mod cargo;
 mod conformance;
 mod image;
 mod linux;
+mod package;
 mod payload;
 mod run;
 mod test;
 
 use std::process::ExitCode;
 
+use anyhow::Result;
 use clap::Parser;
+use rootmode_boot::packages::{self, Missing};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Builds rootmode's images, and boots them")]
@@ -26,17 +29,43 @@ enum Task {
     Bench(bench::Options),
     /// Compare the VM-entry checker with VMLAUNCH on mutated VMCSs
     Conformance(conformance::Options),
+    /// Pack the crates, install the command, and build and boot new projects outside the checkout
+    Package,
+}
+
+fn perform(task: &Task) -> Result<ExitCode> {
+    match task {
+        Task::Run(options) => run::main(options),
+        Task::Image(options) => image::main(options),
+        Task::Test(options) => {
+            // A job that fails on a missing package is not tried again.
+            let all = [packages::BOCHS, packages::NESTED, packages::ISO, packages::UEFI].concat();
+            match packages::install(&all) {
+                // This is not Debian: the jobs find out what they lack.
+                Err(error) if error.is::<Missing>() => {}
+                other => other?,
+            }
+            test::main(options)
+        }
+        Task::Package => package::main(),
+        Task::Bench(options) => bench::main(options),
+        Task::Conformance(options) => conformance::main(options),
+    }
+}
+
+/// Installs what the task turns out to need, and starts it again.
+fn perform_installing(task: &Task) -> Result<ExitCode> {
+    loop {
+        let result = perform(task);
+        match result.as_ref().err().and_then(|error| error.downcast_ref::<Missing>()) {
+            Some(missing) => packages::install(&missing.names().collect::<Vec<_>>())?,
+            None => return result,
+        }
+    }
 }
 
 fn main() -> ExitCode {
-    let result = match Task::parse() {
-        Task::Run(options) => run::main(&options),
-        Task::Image(options) => image::main(&options),
-        Task::Test(options) => test::main(&options),
-        Task::Bench(options) => bench::main(&options),
-        Task::Conformance(options) => conformance::main(&options),
-    };
-    result.unwrap_or_else(|error| {
+    perform_installing(&Task::parse()).unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
         ExitCode::FAILURE
     })

@@ -1,0 +1,70 @@
+//! `cargo xtask package`: rootmode as its users get it, in a folder outside the checkout.
+
+mod archives;
+mod foreign;
+mod repository;
+mod tutorial;
+mod user;
+
+use std::fs;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+
+use self::repository::Repository;
+use self::user::{User, succeed};
+
+const GREETING: &str = "Hello from the guest!\n";
+
+fn step<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let started = Instant::now();
+    let value = work().with_context(|| format!("FAIL {name}"))?;
+    println!("ok   {name} ({:.1} s)", started.elapsed().as_secs_f32());
+    Ok(value)
+}
+
+fn from_packages(user: &User) -> Result<()> {
+    let cli = step("pack the crates", || archives::unpack_for(user))?;
+    step("install the command from its package", || {
+        succeed(user.install().arg("--path").arg(&cli))
+    })?;
+    step("boot foreign images", || foreign::check(user))?;
+    let project = step("follow the tutorial, on the packages", || tutorial::follow(user))?;
+    let manifest = fs::read_to_string(project.folder().join("Cargo.toml"))?;
+    let line = concat!("\nrootmode = \"", env!("CARGO_PKG_VERSION"), "\"\n");
+    ensure!(manifest.contains(line), "the project does not use the registry:\n{manifest}");
+    step("boot that project as a release build", || project.expect("cargo run --release", GREETING))
+}
+
+fn from_git(user: &User) -> Result<()> {
+    let repository = Repository::snapshot(user.folder())?;
+    let url = repository.url();
+    step("install the command from git", || {
+        succeed(user.install().args(["--git", &url, "rootmode-cli"]))
+    })?;
+    step("make, check, test and boot a project, on git", || {
+        user.expect("rootmode new hv", &format!("commit {} of {url}", repository.commit()?))?;
+        let project = user.within("hv");
+        project.expect("cargo run", GREETING)?;
+        project.expect("cargo test", "2 passed")?;
+        project.expect("cargo fmt --check", "")?;
+        project.expect("cargo clippy --all-targets -- -D warnings", "")?;
+
+        succeed(user.command("rootmode").args(["new", "named", "--git", &url]))?;
+        let lock = fs::read_to_string(user.folder().join("named/Cargo.lock"))?;
+        ensure!(lock.contains(&format!("git+{url}#")), "--git was not used:\n{lock}");
+        Ok(())
+    })
+}
+
+pub fn main() -> Result<ExitCode> {
+    // Missing packages are better known now than after the builds.
+    rootmode_boot::Bochs::find()?;
+    let scratch = tempfile::tempdir()?;
+    let root = scratch.path().canonicalize()?;
+    let target = root.join("target");
+    from_packages(&User::new(root.join("packages"), &target)?)?;
+    from_git(&User::new(root.join("git"), &target)?)?;
+    Ok(ExitCode::SUCCESS)
+}
