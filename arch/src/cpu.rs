@@ -44,8 +44,10 @@ impl Cpu {
     ///
     /// # Safety
     ///
-    /// The code runs in 64-bit mode at ring 0, and is not moved to another logical CPU while this
-    /// value, a copy of it or anything made from it is in use.
+    /// - The code runs in 64-bit mode at ring 0, and is not moved to another logical CPU while this
+    ///   value, a copy of it or anything made from it is in use.
+    /// - A #GP stops the host or is handled soundly. Safe code can cause one, as by reading an MSR that
+    ///   the CPU lacks.
     pub const unsafe fn new() -> Self {
         Self(PhantomData)
     }

@@ -52,7 +52,7 @@ impl Frame {
     ///
     /// - `page` is initialised, and stays valid for reads and writes on every CPU until the frame is
     ///   given back to whoever made it. If that never happens, it stays valid for ever.
-    /// - Nothing else accesses the page in that time.
+    /// - Nothing else accesses the page in that time, but for a CPU or guest that its owner lends it to.
     /// - If the frame reaches a real CPU, `address` is the page's physical address and the page is
     ///   write-back memory. A test against the in-memory VMCS may use any page-aligned address.
     pub const unsafe fn new(page: NonNull<Page>, address: HostPhysAddr) -> Self {

@@ -3,9 +3,11 @@
 use crate::choices;
 
 choices! {
-    /// A general-purpose register.
+    /// A general-purpose register. R16 to R31 of APX may join, and its `BITS` then become 5.
     #[non_exhaustive]
-    pub enum Gpr: 4 {
+    pub enum Gpr: 4,
+    /// RAX to R15, in the order of their numbers.
+    LEGACY {
         /// RAX.
         Rax = 0,
         /// RCX.

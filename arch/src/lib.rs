@@ -11,8 +11,8 @@
 //! assert_eq!(cr4.to_string(), "PAE | VMXE | 0x400000000000");
 //! ```
 //!
-//! Register types are declared with [`layout!`], [`codes!`] and [`choices!`]. The [`value`] module
-//! describes them at run time, for tools that print or explain a value.
+//! So `from_bits` never fails and `all()` has every bit; `NAMED` has those with a name. The [`value`]
+//! module describes the types at run time, for tools that print or explain a value.
 
 #![no_std]
 #![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::indexing_slicing))]
@@ -31,6 +31,7 @@ pub mod memory;
 mod memory_type;
 mod mode;
 mod page_size;
+mod rejected;
 mod rflags;
 mod segment;
 pub mod value;
@@ -49,6 +50,7 @@ pub use gpr::Gpr;
 pub use memory_type::MemoryType;
 pub use mode::{CpuMode, PrivilegeLevel};
 pub use page_size::PageSize;
+pub use rejected::Rejected;
 pub use rflags::Rflags;
 pub use segment::{AccessRights, DescriptorTable, Segment, SegmentRegister, SegmentType, Selector};
 pub use vector::{ExceptionClass, PageFaultCode, Vector};

@@ -1,4 +1,7 @@
 //! The three ways in which rootmode declares the type of a register or of a part of one.
+//!
+//! They are exported for the other crates of the family, and are not part of the API: whatever they
+//! gained could collide with an item of the user's.
 
 /// Declares a register made of flags and multi-bit fields.
 ///
@@ -27,6 +30,7 @@
 /// assert_eq!(Lamp::ON.with_level(3).bits(), 0x301);
 /// assert_eq!(Lamp::from_bits_retain(0x303).to_string(), "ON | level=0x3 | 0x2");
 /// ```
+#[doc(hidden)]
 #[macro_export]
 macro_rules! layout {
     (
@@ -145,6 +149,7 @@ macro_rules! layout {
 /// ```
 ///
 /// Without `: BITS` the type is as wide as its integer, and `new` cannot fail.
+#[doc(hidden)]
 #[macro_export]
 macro_rules! codes {
     ($(#[$attr:meta])* $vis:vis struct $name:ident($repr:ident): $bits:literal $cases:tt) => {
@@ -236,7 +241,8 @@ macro_rules! codes {
 
 /// Declares an enum for a field in which every bit pattern has a meaning.
 ///
-/// The variants are listed in the order of their numbers, from 0.
+/// The variants are listed in the order of their numbers, from 0. Their array is `ALL`, unless a
+/// documented name follows the width.
 ///
 /// ```
 /// rootmode_arch::choices! {
@@ -252,11 +258,20 @@ macro_rules! codes {
 /// assert_eq!(Side::new(1), Some(Side::Right));
 /// assert_eq!(Side::ALL.map(Side::number), [0, 1]);
 /// ```
+#[doc(hidden)]
 #[macro_export]
 macro_rules! choices {
     (
         $(#[$attr:meta])*
-        $vis:vis enum $name:ident: $bits:literal {
+        $vis:vis enum $name:ident: $bits:literal $cases:tt
+    ) => {
+        $crate::choices!($(#[$attr])* $vis enum $name: $bits,
+            /// Every case, in the order of their numbers.
+            ALL $cases);
+    };
+    (
+        $(#[$attr:meta])*
+        $vis:vis enum $name:ident: $bits:literal, $(#[$all_doc:meta])+ $all:ident {
             $($(#[doc = $doc:literal])+ $case:ident = $number:literal,)*
         }
     ) => {
@@ -268,8 +283,8 @@ macro_rules! choices {
         }
 
         impl $name {
-            /// Every case, in the order of their numbers.
-            pub const ALL: [Self; 1 << $bits] = [$(Self::$case),*];
+            $(#[$all_doc])+
+            pub const $all: [Self; 1 << $bits] = [$(Self::$case),*];
 
             /// The case with this number, if there is one.
             #[inline]
@@ -290,7 +305,7 @@ macro_rules! choices {
             #[inline]
             #[allow(clippy::indexing_slicing, reason = "the index is reduced to the array's length")]
             pub const fn __from_raw(raw: u64) -> Self {
-                Self::ALL[raw as usize & const { (1 << $bits) - 1 }]
+                Self::$all[raw as usize & const { (1 << $bits) - 1 }]
             }
         }
 

@@ -23,11 +23,12 @@ impl Dr6 {
         Self::from_bits_retain(read!("dr6"))
     }
 
-    /// Writes the CPU's DR6. A value with any of bits 63:32 set raises #GP.
+    /// Writes the CPU's DR6. It has no bits 63:32, and writing them would raise #GP, so they are left out.
     #[inline]
     pub fn write(self, _: Cpu) {
+        let bits = self.bits() & u64::from(u32::MAX);
         // SAFETY: the `Cpu` proves ring 0, and DR6 only reports: it steers nothing.
-        unsafe { asm!("mov dr6, {}", in(reg) self.bits(), options(nomem, nostack)) };
+        unsafe { asm!("mov dr6, {}", in(reg) bits, options(nomem, nostack)) };
     }
 }
 

@@ -28,14 +28,15 @@ pub struct EptConfig {
     pub(crate) largest: Level,
     pub(crate) accessed_dirty: bool,
     pub(crate) mode_based_execute: bool,
-    pub(crate) executable_large_pages: bool,
+    /// `None` until the user chooses.
+    pub(crate) executable_large_pages: Option<bool>,
     /// What an entry that maps nothing holds.
     pub(crate) vacant: Entry,
 }
 
 impl EptConfig {
     /// The largest pages that the CPU has, and four levels unless the width needs five and the CPU
-    /// has them. Large pages may be executable; every other option is off.
+    /// has them. Every other option is off.
     pub const fn new(capabilities: EptVpidCap, width: PhysWidth) -> Self {
         let five = capabilities.contains(EptVpidCap::WALK_5_LEVELS)
             && (width.size() > Level::Pml4.table_span()
@@ -47,7 +48,7 @@ impl EptConfig {
             largest: Level::Pt,
             accessed_dirty: false,
             mode_based_execute: false,
-            executable_large_pages: true,
+            executable_large_pages: None,
             vacant: Entry::empty(),
         }
         .with_largest_page(PageSize::Size1GiB)
@@ -56,7 +57,7 @@ impl EptConfig {
     /// For an EPT that no CPU walks: the map of a guest's memory under
     /// [shadow paging](crate::VirtualTlb), or in a test.
     pub const fn software(width: PhysWidth) -> Self {
-        Self::new(EptVpidCap::NAMED, width)
+        Self::new(EptVpidCap::NAMED, width).with_executable_large_pages(true)
     }
 
     /// Sets the number of levels.
@@ -93,14 +94,18 @@ impl EptConfig {
         Self { mode_based_execute, ..self }
     }
 
-    /// With `false`, no large page is ever executable: executable memory gets 4 KiB pages, and the
-    /// identity map leaves its large pages without execute permission.
+    /// Chooses whether a large page can be executable. On a CPU with the iTLB-multihit erratum
+    /// (CVE-2018-12207) a guest can use one to stop the machine; a CPU that is free of it sets
+    /// `IF_PSCHANGE_MC_NO` in IA32_ARCH_CAPABILITIES.
     ///
-    /// On a CPU with the iTLB-multihit erratum (CVE-2018-12207), a guest can use an executable
-    /// large page to stop the machine.
+    /// | choice | executable memory | [`Ept::identity`](crate::Ept::identity) |
+    /// | --- | --- | --- |
+    /// | none | gets 4 KiB pages | as with `true`: its guest has the machine anyway |
+    /// | `true` | gets the largest pages | has executable large pages |
+    /// | `false` | gets 4 KiB pages | has large pages without execute permission |
     #[must_use]
-    pub const fn with_executable_large_pages(self, executable_large_pages: bool) -> Self {
-        Self { executable_large_pages, ..self }
+    pub const fn with_executable_large_pages(self, allowed: bool) -> Self {
+        Self { executable_large_pages: Some(allowed), ..self }
     }
 
     /// Keeps accesses to unmapped memory VM exits when the "EPT-violation #VE" control is on.
@@ -181,6 +186,7 @@ impl EptConfig {
         level == Level::Pt
             || level <= self.largest
                 && page.address().as_u64() & level.offset_mask() == 0
-                && (self.executable_large_pages || !page.intersects(Entry::ANY_EXECUTE))
+                && (self.executable_large_pages == Some(true)
+                    || !page.intersects(Entry::ANY_EXECUTE))
     }
 }

@@ -243,7 +243,7 @@ impl<S: SecondStage, H: MemoryRead<HostPhysAddr>> MemoryRead<GuestPhysAddr> for 
             let page = self.stage.probe(&self.host, address.wrapping_add(offset), access)?;
             Ok(self.host.read_bytes(page.address(), buffer.get_mut(part).unwrap_or_default())?)
         });
-        result.map_err(|_: EptFault| Unreachable { address, length })
+        result.map_err(|_: EptFault| Unreachable::new(address, length))
     }
 }
 
@@ -268,6 +268,6 @@ impl<S: SecondStage, H: MemoryUpdate<HostPhysAddr>> MemoryWrite<GuestPhysAddr>
                 Ok(self.host.write_bytes(page.address(), bytes.get(part).unwrap_or_default())?)
             })
         });
-        written.map_err(|_| Unreachable { address, length })
+        written.map_err(|_| Unreachable::new(address, length))
     }
 }

@@ -19,7 +19,8 @@
 //! # let capabilities = EptVpidCap::from_bits_retain(0xf01_0633_4141);
 //! # // SAFETY: no real CPU gets these frames.
 //! # let frames = unsafe { FramePool::new(vec![Page::ZERO; 8].leak(), HostPhysAddr::ZERO) };
-//! let mut ept = Ept::new(frames, EptConfig::new(capabilities, PhysWidth::PAE))?;
+//! let config = EptConfig::new(capabilities, PhysWidth::PAE).with_executable_large_pages(true);
+//! let mut ept = Ept::new(frames, config)?;
 //!
 //! let ram = GuestPhysAddr::ZERO.span(64 << 20);
 //! ept.map(ram, HostPhysAddr::new(0x4000_0000), Attributes::RAM)?.ignore();

@@ -8,12 +8,13 @@ use crate::{EptAccess, EptFault, Translation, Walker};
 
 /// What translates guest-physical addresses for a [`GuestMemory`](crate::GuestMemory): an
 /// [`Ept`](crate::Ept), a [`Walker`] over any other EPT, or a reference to either.
+#[allow(private_bounds, reason = "it seals the trait, and keeps its workings private")]
 pub trait SecondStage: Stage {}
 
 pub(crate) mod sealed {
     use super::*;
 
-    pub trait Stage {
+    pub(crate) trait Stage {
         /// Translates an access and changes nothing.
         fn probe(
             &self,

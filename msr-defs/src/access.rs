@@ -103,3 +103,37 @@ pub trait MsrWrite: MsrRead {
         unsafe { self.write_msr_raw(msr.address(), value.to_raw()) }
     }
 }
+
+impl<M: MsrRead + ?Sized> MsrRead for &M {
+    #[inline]
+    fn read_msr_raw(&self, address: MsrAddr) -> Result<u64, MsrError> {
+        M::read_msr_raw(self, address)
+    }
+}
+
+impl<M: MsrRead + ?Sized> MsrRead for &mut M {
+    #[inline]
+    fn read_msr_raw(&self, address: MsrAddr) -> Result<u64, MsrError> {
+        M::read_msr_raw(self, address)
+    }
+}
+
+impl<M: MsrWrite + ?Sized> MsrWrite for &mut M {
+    #[inline]
+    unsafe fn write_msr_raw(&mut self, address: MsrAddr, value: u64) -> Result<(), MsrError> {
+        // SAFETY: the contracts are the same.
+        unsafe { M::write_msr_raw(self, address, value) }
+    }
+}
+
+/// What became of a guest's RDMSR, WRMSR or RDPMC that was offered to something that emulates some MSRs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[must_use = "the guest's access may have faulted, or may be for something else to handle"]
+pub enum Emulated<T = ()> {
+    /// It was carried out.
+    Done(T),
+    /// It raises #GP(0), and changed nothing.
+    Fault,
+    /// The MSR is not one of these.
+    Other,
+}

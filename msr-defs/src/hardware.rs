@@ -6,6 +6,8 @@ use rootmode_arch::Cpu;
 
 use crate::{MsrAddr, MsrError, MsrRead, MsrWrite};
 
+/// It never returns an error: an MSR that the CPU lacks raises #GP in the host. So do not pass it an
+/// address that a guest chose.
 impl MsrRead for Cpu {
     #[inline]
     fn read_msr_raw(&self, address: MsrAddr) -> Result<u64, MsrError> {

@@ -50,7 +50,7 @@ pub mod tsc;
 mod vmx;
 mod write_check;
 
-pub use access::{MsrError, MsrRead, MsrWrite};
+pub use access::{Emulated, MsrError, MsrRead, MsrWrite};
 pub use apic::{
     ApicBase, ApicErrors, ApicPriority, ApicVersion, DeliveryMode, Icr, LogicalId, Lvt, SelfIpi,
     Shorthand, SpuriousVector, TimerDivide, TimerMode, XapicDisableStatus,
@@ -59,7 +59,7 @@ pub use cet::CetControl;
 pub use condition::{Condition, Resource};
 pub use debug::{DebugCtl, DebugInterface, RtitCtl, RtitStatus};
 pub use lbr::{BranchType, LbrCtl, LbrInfo};
-pub use memory::{MemoryMsrs, MsrAccess};
+pub use memory::{LoggedAccess, MemoryMsrs};
 pub use msr::{
     Access, Msr, MsrAddr, MsrArray, ReadOnly, ReadWrite, Readable, Unconfirmed, Writable, WriteOnly,
 };

@@ -13,7 +13,7 @@ use crate::{
 /// One RDMSR or WRMSR that a [`MemoryMsrs`] saw.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum MsrAccess {
+pub enum LoggedAccess {
     /// The MSR was read, and had this value.
     Read(MsrAddr, u64),
     /// This value was written.
@@ -38,12 +38,12 @@ struct Entry {
 /// to refuse. Every access is recorded. A write has no other effect than to store its value.
 ///
 /// ```
-/// use rootmode_msr_defs::{MemoryMsrs, MsrAccess, Pat, ia32};
+/// use rootmode_msr_defs::{MemoryMsrs, LoggedAccess, Pat, ia32};
 ///
 /// let mut msrs = MemoryMsrs::new().with(ia32::PAT, Pat::RESET)?;
 /// let error = msrs.write(ia32::PAT, Pat::from_bits_retain(2)).unwrap_err();
 /// assert_eq!(error.to_string(), "cannot write 0x2 to IA32_PAT: a memory type is reserved (0x2)");
-/// assert!(msrs.accesses().eq([MsrAccess::FailedWrite(ia32::PAT.address(), 2)]));
+/// assert!(msrs.accesses().eq([LoggedAccess::FailedWrite(ia32::PAT.address(), 2)]));
 /// # Ok::<(), rootmode_msr_defs::MsrError>(())
 /// ```
 ///
@@ -52,7 +52,7 @@ struct Entry {
 pub struct MemoryMsrs {
     entries: [Option<Entry>; Self::CAPACITY],
     profile: CpuProfile,
-    log: [Cell<Option<MsrAccess>>; Self::LOG_CAPACITY],
+    log: [Cell<Option<LoggedAccess>>; Self::LOG_CAPACITY],
     count: Cell<usize>,
 }
 
@@ -137,21 +137,21 @@ impl MemoryMsrs {
     pub fn write_raw(&mut self, address: MsrAddr, value: u64) -> Result<(), MsrError> {
         let result = self.store(address, value);
         self.record(match result {
-            Ok(()) => MsrAccess::Write(address, value),
-            Err(_) => MsrAccess::FailedWrite(address, value),
+            Ok(()) => LoggedAccess::Write(address, value),
+            Err(_) => LoggedAccess::FailedWrite(address, value),
         });
         result
     }
 
     /// The accesses since the last [`clear_accesses`](Self::clear_accesses), oldest first.
-    pub fn accesses(&self) -> impl Iterator<Item = MsrAccess> + Clone {
+    pub fn accesses(&self) -> impl Iterator<Item = LoggedAccess> + Clone {
         self.log.iter().take(self.count.get()).filter_map(Cell::get)
     }
 
     /// The writes among the [`accesses`](Self::accesses) that did not fault.
     pub fn writes(&self) -> impl Iterator<Item = (MsrAddr, u64)> + Clone {
         self.accesses().filter_map(|access| match access {
-            MsrAccess::Write(address, value) => Some((address, value)),
+            LoggedAccess::Write(address, value) => Some((address, value)),
             _ => None,
         })
     }
@@ -183,7 +183,7 @@ impl MemoryMsrs {
         self.set_raw(msr, value)
     }
 
-    fn record(&self, access: MsrAccess) {
+    fn record(&self, access: LoggedAccess) {
         if let Some(slot) = self.log.get(self.count.get()) {
             slot.set(Some(access));
         }
@@ -225,7 +225,9 @@ impl MsrRead for MemoryMsrs {
             }
             Some(value) => Ok(value),
         };
-        self.record(result.map_or(MsrAccess::FailedRead(address), |v| MsrAccess::Read(address, v)));
+        self.record(
+            result.map_or(LoggedAccess::FailedRead(address), |v| LoggedAccess::Read(address, v)),
+        );
         result
     }
 }

@@ -61,6 +61,19 @@ impl fmt::Display for MsrAddr {
     }
 }
 
+impl fmt::LowerHex for MsrAddr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::LowerHex::fmt(&self.0, f)
+    }
+}
+
+impl From<MsrAddr> for u32 {
+    #[inline]
+    fn from(address: MsrAddr) -> Self {
+        address.0
+    }
+}
+
 impl fmt::Debug for MsrAddr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "MsrAddr({:#x})", self.0)
@@ -108,7 +121,7 @@ pub trait Writable: sealed::Sealed {}
 macro_rules! markers {
     ($($(#[$doc:meta])+ $name:ident: $($allows:ident),+;)*) => {$(
         $(#[$doc])+
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum $name {}
 
         impl sealed::Sealed for $name {}
@@ -123,12 +136,13 @@ markers! {
     ReadWrite: Readable, Writable;
     /// Marks an MSR that is a command, and holds no value.
     WriteOnly: Writable;
-    /// Marks an MSR whose access the library does not know. Both instructions compile.
+    /// Marks an MSR whose access the library does not know. Both instructions compile, and still will
+    /// when its [`MsrInfo`] has been corrected.
     Unconfirmed: Readable, Writable;
 }
 
 /// An MSR that holds a `T`, with access `A`, such as [`ReadOnly`] or [`ReadWrite`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Msr<T, A> {
     address: MsrAddr,
     marker: PhantomData<fn() -> (T, A)>,
@@ -161,9 +175,10 @@ impl<T: Value, A> From<Msr<T, A>> for MsrAddr {
     }
 }
 
-/// `N` MSRs of one kind at evenly spaced addresses: counters, MTRRs, machine-check banks.
+/// MSRs of one kind at evenly spaced addresses: counters, MTRRs, machine-check banks.
 ///
-/// `N` is how many have an address. How many of them a CPU has is for
+/// [`at`](Self::at) accepts the first `N`, a number that no release changes. [`len`](Self::len) is how
+/// many have an address, and grows if Intel adds some. How many of them a CPU has is for
 /// [`CpuProfile::has_msr`](crate::CpuProfile::has_msr) to say.
 ///
 /// ```
@@ -186,15 +201,20 @@ impl<T: Value, A, const N: usize> MsrArray<T, A, N> {
         Self { span: Span { first, count: N as u8, stride: STRIDE }, marker: PhantomData }
     }
 
-    /// How many MSRs have an address: `N`.
-    pub const fn count(self) -> usize {
-        N
+    /// How many MSRs have an address: at least `N`.
+    #[allow(clippy::len_without_is_empty, reason = "none is empty")]
+    pub const fn len(self) -> usize {
+        self.span.count as usize
     }
 
     /// The MSR with this index, if the array has it.
     #[inline]
     pub const fn get(self, index: usize) -> Option<Msr<T, A>> {
-        if index < N { Some(Msr::new(self.span.address(index as u8))) } else { None }
+        if index < self.span.count as usize {
+            Some(Msr::new(self.span.address(index as u8)))
+        } else {
+            None
+        }
     }
 
     /// The MSR with an index that is checked at compile time.

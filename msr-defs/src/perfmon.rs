@@ -152,7 +152,7 @@ impl FixedCtrCtrl {
     }
 
     const fn shift(index: usize) -> Option<usize> {
-        if index < ia32::FIXED_CTR.count() { Some(index << 2) } else { None }
+        if index < ia32::FIXED_CTR.len() { Some(index << 2) } else { None }
     }
 }
 

@@ -41,7 +41,7 @@ pub enum Stability {
 
 impl Stability {
     /// That of a CPU's TSC, if it has one. A hypervisor often hides invariance from its guests.
-    pub fn of(cpu: &impl Cpuid) -> Option<Self> {
+    pub fn read(cpu: &impl Cpuid) -> Option<Self> {
         let model = Signature::of_intel(cpu).map(|cpu| (cpu.family(), cpu.model()));
         cpu.has(Feature::TSC).then(|| match model {
             _ if cpu.has(Feature::INVARIANT_TSC) => Self::Invariant,

@@ -4,13 +4,15 @@
 use rootmode_arch::value::Value;
 use rootmode_msr_defs::mca::*;
 use rootmode_msr_defs::model::Family;
-use rootmode_msr_defs::{MemoryMsrs, MsrAccess, ia32};
+use rootmode_msr_defs::{LoggedAccess, MemoryMsrs, ia32};
 
 const SER: McgCap = McgCap::SOFTWARE_RECOVERY;
 
 fn record(bank: u8, status: u64, misc: Option<u64>) -> Record {
     let (bank, status) = (Bank::new(bank).unwrap(), McStatus::from_raw(status));
-    Record { bank, status, address: None, misc: misc.map(McMisc::from_raw) }
+    let mut record = Record::new(bank, status);
+    record.misc = misc.map(McMisc::from_raw);
+    record
 }
 
 fn details(record: Record, family: Family) -> Vec<String> {
@@ -87,8 +89,8 @@ fn a_logged_error_of_a_memory_controller() {
 
 #[test]
 fn a_logged_load_of_poisoned_memory_can_be_repaired() {
-    let logged =
-        Record { address: Some(0x346_a873_0040), ..record(1, 0xbd80_0000_0010_0134, Some(0x86)) };
+    let mut logged = record(1, 0xbd80_0000_0010_0134, Some(0x86));
+    logged.address = Some(0x346_a873_0040);
     assert_eq!(logged.status.severity(SER), Some(Severity::ActionRequired));
     assert_eq!(recovery(logged.status.bits(), 0xf, SER), Recovery::RepairAndResume);
     let range = logged.physical_range(SER).unwrap();
@@ -189,7 +191,7 @@ fn only_registers_that_the_status_vouches_for_are_read() {
         "bank 2: uncorrected internal timer error",
     ];
     assert_eq!(found, expected);
-    assert!(msrs.accesses().all(|access| matches!(access, MsrAccess::Read(..))));
+    assert!(msrs.accesses().all(|access| matches!(access, LoggedAccess::Read(..))));
     assert_eq!(banks.recovery(&msrs), Ok(Recovery::Reset));
     third.clear(&mut msrs).unwrap();
     assert_eq!(banks.recovery(&msrs), Ok(Recovery::Resume));

@@ -48,7 +48,10 @@ fn patched(mut bytes: Vec<u8>, changes: &[(usize, u32)]) -> Vec<u8> {
 fn an_update_is_for_its_signatures_and_platforms() {
     let bytes = update(0x28, &[[0x40651, 0x40]]);
     let parsed = Update::parse(&bytes).unwrap();
-    assert_eq!((parsed.revision().bits(), parsed.date().to_string()), (0x28, "2019-11-12".into()));
+    assert_eq!(
+        (parsed.revision().number(), parsed.date().to_string()),
+        (0x28, "2019-11-12".into())
+    );
     assert_eq!(parsed.data(), &bytes[48..1024 - 32]);
     let cpus = [(HASWELL, 1), (HASWELL, 0), (0x40651, 6), (0x40651, 1), (HASWELL + 1, 1)];
     let matches = cpus.map(|(signature, platform)| parsed.is_for(processor(signature, platform)));
@@ -87,7 +90,7 @@ fn the_newest_in_a_file_is_chosen_and_revisions_are_signed() {
     assert_eq!(newest(&file, 1).unwrap().unwrap().revision(), Revision::new(7));
     assert_eq!(newest(&file, 0), Ok(None));
     assert_eq!(newest(&file[..4000], 1), Err(Truncated { needed: 1024, available: 928 }));
-    assert_eq!(Update::all(&file[..1030]).count(), 2);
+    assert_eq!(Update::parse_all(&file[..1030]).count(), 2);
 }
 
 /// A CPU on platform 1 that reports `loaded`, and takes revision `takes` at the trigger.

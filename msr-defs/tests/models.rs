@@ -17,17 +17,14 @@ fn a_signature_chooses_the_family() {
         (0x30661, Atom), (0x106a5, Nehalem), (0x206e6, Xeon7500), (0x206c2, Westmere),
     ];
     for (signature, family) in cpus {
-        assert_eq!(Family::detect(&cpu(signature)), Some(family));
+        assert_eq!(Family::read(&cpu(signature)), Some(family));
     }
     // Haswell, and family 19, which is no NetBurst although its base family is 15.
     for signature in [0x306c3, 0x40_0f10] {
         assert_eq!(Family::of(Signature::from_bits_retain(signature)), None);
     }
     let [ebx, edx, ecx] = [*b"Auth", *b"enti", *b"cAMD"].map(u32::from_le_bytes);
-    assert_eq!(
-        Family::detect(&cpu(0xf48).with(0, 0, Leaf { eax: 1, ebx, ecx, edx }).unwrap()),
-        None
-    );
+    assert_eq!(Family::read(&cpu(0xf48).with(0, 0, Leaf { eax: 1, ebx, ecx, edx }).unwrap()), None);
 }
 
 #[test]
@@ -35,7 +32,7 @@ fn an_l3_cache_tells_two_xeons_from_the_pentium_4() {
     let with_levels = |signature, levels: u32| {
         let cache =
             |cpu: MemoryCpuid, n| cpu.with(4, n, Leaf { eax: (n + 1) << 5 | 3, ..Leaf::default() });
-        Family::detect(&(0..levels).try_fold(cpu(signature), cache).unwrap())
+        Family::read(&(0..levels).try_fold(cpu(signature), cache).unwrap())
     };
     let found = [with_levels(0xf41, 2), with_levels(0xf41, 3), with_levels(0xf68, 3)];
     assert_eq!(found, [NetBurst, XeonMp, Xeon7100].map(Some));
@@ -96,7 +93,7 @@ fn the_write_check_refuses_no_model_specific_msr_as_absent() {
         (0x206e6, 3),
     ] {
         let cpu = cpu(signature).with(0xa, 0, Leaf { eax: version, ..Leaf::default() }).unwrap();
-        let (profile, family) = (CpuProfile::read(&cpu), Family::detect(&cpu).unwrap());
+        let (profile, family) = (CpuProfile::read(&cpu), Family::read(&cpu).unwrap());
         // Without the MCA and DS flags these CPUs really lack the banks and PEBS.
         let own =
             family.msrs().filter(|info| info.scope().is_some() && !info.name().contains("MC3_"));

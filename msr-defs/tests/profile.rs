@@ -47,8 +47,8 @@ fn conditions_follow_the_capability_msrs_and_read_no_others() {
     assert_eq!(profile.has_msr(ia32::TSX_CTRL), Some(false));
     // The record lacks IA32_VMX_MISC.
     assert_eq!(profile.has_msr(ia32::SMBASE), None);
-    let failed = msrs.accesses().filter(|access| !matches!(access, MsrAccess::Read(..)));
-    assert!(failed.eq([0x485, 0x483].map(|msr| MsrAccess::FailedRead(MsrAddr::new(msr)))));
+    let failed = msrs.accesses().filter(|access| !matches!(access, LoggedAccess::Read(..)));
+    assert!(failed.eq([0x485, 0x483].map(|msr| LoggedAccess::FailedRead(MsrAddr::new(msr)))));
 }
 
 #[test]
@@ -114,11 +114,11 @@ fn the_in_memory_file_faults_changes_nothing_and_records() {
     assert_eq!(msrs, before);
     assert_eq!((msrs.write_raw(own, 1), msrs.read_msr_raw(own)), (Ok(()), Ok(1)));
     let expected = [
-        MsrAccess::FailedWrite(MsrAddr::new(0x38f), 0x11),
-        MsrAccess::FailedWrite(own, 3),
-        MsrAccess::FailedRead(MsrAddr::new(0x49)),
-        MsrAccess::Write(own, 1),
-        MsrAccess::Read(own, 1),
+        LoggedAccess::FailedWrite(MsrAddr::new(0x38f), 0x11),
+        LoggedAccess::FailedWrite(own, 3),
+        LoggedAccess::FailedRead(MsrAddr::new(0x49)),
+        LoggedAccess::Write(own, 1),
+        LoggedAccess::Read(own, 1),
     ];
     assert!(msrs.accesses().eq(expected));
     (0..1000).for_each(|_| msrs.write_raw(own, 0).unwrap());

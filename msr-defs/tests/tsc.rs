@@ -42,7 +42,7 @@ fn what_is_not_reported_is_not_guessed() {
 
 #[test]
 fn stability_is_as_the_sdm_lists_it() {
-    let of = |signature, features: &[_]| Stability::of(&cpu(signature, &[], features));
+    let of = |signature, features: &[_]| Stability::read(&cpu(signature, &[], features));
     assert_eq!(of(0x6d8, &[]), None);
     for (signature, expected) in [
         (0x6d8, Stability::Variable),

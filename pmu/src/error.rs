@@ -49,3 +49,9 @@ pub(crate) const fn need(has: bool, what: &'static str) -> Result<(), Error> {
 pub(crate) const fn rule(holds: bool, text: &'static str) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Error::Invalid(text)) }
 }
+
+impl<T> From<rootmode_arch::Rejected<T, Error>> for Error {
+    fn from(rejected: rootmode_arch::Rejected<T, Self>) -> Self {
+        rejected.error
+    }
+}

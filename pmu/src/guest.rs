@@ -9,7 +9,8 @@
 
 use rootmode_arch::cpuid::{Feature, Leaf};
 use rootmode_msr_defs::{
-    FixedCtl, MiscEnable, MsrAddr, MsrWrite, PerfCapabilities, PerfEvtSel, PerfGlobalStatus, ia32,
+    Emulated, FixedCtl, MiscEnable, MsrAddr, MsrWrite, PerfCapabilities, PerfEvtSel,
+    PerfGlobalStatus, ia32,
 };
 
 use crate::counter::low_bits;
@@ -24,18 +25,6 @@ const VERSION: u8 = 2;
 /// Version 2 has these counters at most.
 const MOST: CounterSet = CounterSet::general(0xff).union(CounterSet::fixed(0b111));
 const FIXED_SETTINGS: FixedCtl = FixedCtl::OS.union(FixedCtl::USR).union(FixedCtl::PMI);
-
-/// What became of a guest's RDMSR, WRMSR or RDPMC.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub enum Access<T> {
-    /// It was carried out.
-    Done(T),
-    /// It raises #GP, and changed nothing.
-    Fault,
-    /// The MSR is not one of the PMU's.
-    Other,
-}
 
 #[derive(Clone, Copy)]
 enum Register {
@@ -132,15 +121,15 @@ impl VirtualPmu {
     }
 
     /// The guest's answer for a CPUID leaf that describes the PMU, or `None` for any other leaf.
-    pub fn cpuid(&self, leaf: u32) -> Option<Leaf> {
+    pub fn cpuid(&self, leaf: u32, subleaf: u32) -> Option<Leaf> {
         const EVENTS: u8 = ArchEvent::TOPDOWN_SLOTS.number();
         let (general, fixed) =
             (self.counters & CounterSet::GENERAL, self.counters & CounterSet::FIXED);
         let (width, fixed_width) = self.info.widths();
         let missing =
             ArchEvent::NAMED.iter().filter(|e| e.number() < EVENTS && !self.info.has_event(**e));
-        match leaf {
-            PERFMON_LEAF => Some(Leaf {
+        match (leaf, subleaf) {
+            (PERFMON_LEAF, _) => Some(Leaf {
                 eax: u32::from_le_bytes([VERSION, general.len() as u8, width.bits(), EVENTS]),
                 ebx: missing.fold(0, |bits, event| bits | 1 << event.number()),
                 ecx: 0,
@@ -150,7 +139,7 @@ impl VirtualPmu {
                     u32::from(fixed_width.bits()) << 5 | fixed.len() as u32
                 },
             }),
-            EXTENDED_LEAF => Some(Leaf::default()),
+            (EXTENDED_LEAF, _) => Some(Leaf::default()),
             _ => None,
         }
     }
@@ -248,19 +237,19 @@ impl VirtualPmu {
     }
 
     /// The guest's RDPMC, with `ecx`.
-    pub fn rdpmc(&self, msrs: &mut impl MsrWrite, ecx: u32) -> Result<Access<u64>, Error> {
+    pub fn rdpmc(&self, msrs: &mut impl MsrWrite, ecx: u32) -> Result<Emulated<u64>, Error> {
         match Counter::from_rdpmc_index(ecx).filter(|counter| self.counters.contains(*counter)) {
-            Some(counter) => self.count(&self.registers(msrs), counter).map(Access::Done),
-            None => Ok(Access::Fault),
+            Some(counter) => self.count(&self.registers(msrs), counter).map(Emulated::Done),
+            None => Ok(Emulated::Fault),
         }
     }
 
     /// The guest's RDMSR.
-    pub fn read(&mut self, msrs: &mut impl MsrWrite, msr: MsrAddr) -> Result<Access<u64>, Error> {
+    pub fn read(&mut self, msrs: &mut impl MsrWrite, msr: MsrAddr) -> Result<Emulated<u64>, Error> {
         let mut registers = self.registers(msrs);
-        Ok(Access::Done(match self.register(msr) {
-            None => return Ok(Access::Other),
-            Some(Register::Absent) => return Ok(Access::Fault),
+        Ok(Emulated::Done(match self.register(msr) {
+            None => return Ok(Emulated::Other),
+            Some(Register::Absent) => return Ok(Emulated::Fault),
             Some(Register::Count(counter, _)) => self.count(&registers, counter)?,
             Some(Register::Select(counter)) => self.slot(counter).select.bits(),
             Some(Register::FixedControl) => self.fixed_control,
@@ -281,13 +270,13 @@ impl VirtualPmu {
         msrs: &mut impl MsrWrite,
         msr: MsrAddr,
         value: u64,
-    ) -> Result<Access<()>, Error> {
+    ) -> Result<Emulated<()>, Error> {
         const ACKNOWLEDGED: PerfGlobalStatus =
             PerfGlobalStatus::DS_BUFFER.union(PerfGlobalStatus::COND_CHANGED);
         let mut registers = self.registers(msrs);
         let within = |allowed: u64| value & !allowed == 0;
         match self.register(msr) {
-            None => return Ok(Access::Other),
+            None => return Ok(Emulated::Other),
             Some(Register::Count(counter, false)) => {
                 self.set_count(
                     &mut registers,
@@ -314,9 +303,9 @@ impl VirtualPmu {
                 self.collect_overflows(&mut registers)?;
                 self.overflowed = self.overflowed - CounterSet::from_global(value);
             }
-            Some(_) => return Ok(Access::Fault),
+            Some(_) => return Ok(Emulated::Fault),
         }
-        Ok(Access::Done(()))
+        Ok(Emulated::Done(()))
     }
 
     fn register(&self, msr: MsrAddr) -> Option<Register> {

@@ -13,8 +13,8 @@ pub(crate) const PERFMON_LEAF: u32 = 0xa;
 pub(crate) const EXTENDED_LEAF: u32 = 0x23;
 
 /// The counters that have MSRs.
-const ADDRESSABLE: CounterSet = CounterSet::general(low_bits(ia32::PMC.count() as u32) as u32)
-    .union(CounterSet::fixed(low_bits(ia32::FIXED_CTR.count() as u32) as u16));
+const ADDRESSABLE: CounterSet = CounterSet::general(low_bits(ia32::PMC.len() as u32) as u32)
+    .union(CounterSet::fixed(low_bits(ia32::FIXED_CTR.len() as u32) as u16));
 
 /// The counters and features of one logical processor.
 ///

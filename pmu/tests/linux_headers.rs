@@ -75,7 +75,7 @@ fn an_adaptive_record_is_linuxs_groups_in_a_row() {
         ]
     );
     assert!(
-        Gpr::ALL
+        Gpr::LEGACY
             .iter()
             .all(|gpr| gpr.to_string().to_lowercase().ends_with(name(record.gpr(*gpr).unwrap())))
     );

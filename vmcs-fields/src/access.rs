@@ -19,6 +19,8 @@ pub enum AccessError {
     ReadOnly(Encoding),
     /// A raw write had more bits than the field.
     TooWide(Encoding),
+    /// The value would let the guest use registers that its virtual CPU does not switch.
+    Unswitched(Encoding),
     /// The CPU has no current VMCS. Only raw VMX instructions can bring this about.
     NoCurrentVmcs(Encoding),
 }
@@ -29,7 +31,12 @@ impl fmt::Display for AccessError {
             Self::Unsupported(field) => write!(f, "this VMCS does not have {field}"),
             Self::Unset(field) => write!(f, "{field} has not been given a value"),
             Self::ReadOnly(field) => write!(f, "{field} is read-only"),
-            Self::TooWide(field) => write!(f, "{field} holds only {} bits", field.bits()),
+            Self::TooWide(field) => write!(f, "{field} holds only {} bits", field.width_bits()),
+            Self::Unswitched(field) => write!(
+                f,
+                "{field} would give the guest the host's registers: call `enable_xsave`, or turn on \
+                 the feature's control"
+            ),
             Self::NoCurrentVmcs(field) => {
                 write!(f, "no VMCS is current, so {field} is out of reach")
             }

@@ -90,7 +90,7 @@ impl Encoding {
 
     /// How many bits an access with this encoding moves on a 64-bit CPU.
     #[inline]
-    pub const fn bits(self) -> u32 {
+    pub const fn width_bits(self) -> u32 {
         match self.width() {
             Width::Bits16 => u16::BITS,
             Width::Bits32 => u32::BITS,
@@ -102,7 +102,7 @@ impl Encoding {
     /// Whether `value` fits in an access with this encoding. VMWRITE drops the rest unasked.
     #[inline]
     pub const fn fits(self, value: u64) -> bool {
-        value.unbounded_shr(self.bits()) == 0
+        value.unbounded_shr(self.width_bits()) == 0
     }
 
     /// Whether a CPU could have such a field: no reserved bit, and a high half only where there is one.

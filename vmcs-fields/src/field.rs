@@ -8,13 +8,14 @@ use rootmode_msr_defs::VmFunctions;
 use crate::{ControlSet, Encoding, Group, table};
 
 pub(crate) mod sealed {
-    pub trait Sealed: Copy {
+    pub(crate) trait Sealed: Copy {
         const WRITABLE: bool;
         const GUARDED: bool;
     }
 }
 
 /// Who may write a field: [`ReadOnly`], [`ReadWrite`] or [`Guarded`].
+#[allow(private_bounds, reason = "it seals the trait, and keeps its workings private")]
 pub trait Access: sealed::Sealed {}
 
 /// [`ReadWrite`] or [`Guarded`].
@@ -22,18 +23,18 @@ pub trait Access: sealed::Sealed {}
 pub trait Writable: Access {}
 
 /// Marks an exit-information field, which only the CPU writes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ReadOnly {}
 
 /// Marks a field that safe code can write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ReadWrite {}
 
 /// Marks a field that only [`write_unchecked`](crate::VmcsWrite::write_unchecked) can write.
 ///
-/// These hold host state, the address or length of host memory, or a control word. `rootmode-vmx`
-/// sets them safely: from the running CPU, from memory that it owns, and from validated controls.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// These hold host state, the address or length of host memory, a control word, or a mask that keeps the
+/// guest from the host's registers. `rootmode-vmx` sets them safely: from the running CPU, from memory that it owns, and from validated controls.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Guarded {}
 
 impl sealed::Sealed for ReadOnly {
@@ -61,7 +62,7 @@ impl Writable for Guarded {}
 ///
 /// The fields are the constants in [`control`](crate::control), [`guest`](crate::guest),
 /// [`host`](crate::host) and [`exit`](crate::exit).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Field<T, A> {
     encoding: Encoding,
     marker: PhantomData<fn() -> (T, A)>,
@@ -72,7 +73,7 @@ impl<T: Value, A: Access> Field<T, A> {
     pub(crate) const fn declare(number: u32) -> Self {
         let encoding = Encoding::new(number);
         assert!(encoding.is_well_formed() && !encoding.is_high(), "malformed encoding");
-        assert!(T::BITS == encoding.bits(), "the value type has the wrong width");
+        assert!(T::BITS == encoding.width_bits(), "the value type has the wrong width");
         assert!(A::WRITABLE != matches!(encoding.group(), Group::Exit), "wrong access");
         assert!(A::GUARDED || !matches!(encoding.group(), Group::Host), "unguarded host state");
         Self { encoding, marker: PhantomData }

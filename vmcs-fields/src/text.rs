@@ -48,7 +48,7 @@ impl fmt::Display for MemoryVmcs {
         writeln!(f, "{MAGIC} {VERSION}")?;
         for info in FieldInfo::all() {
             let Ok(value) = self.read_raw(info.encoding()) else { continue };
-            let digits = (info.encoding().bits() >> 2) as usize;
+            let digits = (info.encoding().width_bits() >> 2) as usize;
             write!(f, "{} = 0x{value:0digits$x}", info.name())?;
             if info.encoding() == exit::QUALIFICATION.encoding() {
                 match Qualification::read(self) {
@@ -133,7 +133,7 @@ impl fmt::Display for ParseErrorKind {
             Malformed => f.write_str("expected `FIELD = VALUE` or `end`"),
             UnknownField => f.write_str("this release knows no such field"),
             BadValue(field) => write!(f, "the value of {field} is not `0x` and hexadecimal digits"),
-            TooWide(field) => write!(f, "{field} holds only {} bits", field.bits()),
+            TooWide(field) => write!(f, "{field} holds only {} bits", field.width_bits()),
             Repeated(field) => write!(f, "{field} was given before"),
             MissingEnd => f.write_str("the text is cut off: there is no `end` line"),
             TextAfterEnd => f.write_str("there is more after the `end` line"),

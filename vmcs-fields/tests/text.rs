@@ -81,7 +81,7 @@ proptest! {
         let mut vmcs = MemoryVmcs::new();
         for (field, value) in Encoding::named().zip(values) {
             if let Some(value) = value {
-                vmcs.set_raw(field, value >> (64 - field.bits())).unwrap();
+                vmcs.set_raw(field, value >> (64 - field.width_bits())).unwrap();
             }
         }
         prop_assert_eq!(vmcs.to_string().parse(), Ok(vmcs));

@@ -68,6 +68,7 @@ pub struct FixedBits<T> {
 
 impl<T: Value> FixedBits<T> {
     /// `value` with every pinned bit forced to what it must be.
+    #[must_use]
     pub fn apply(self, value: T) -> T {
         T::from_raw((value.to_raw() | self.must_be_one.to_raw()) & self.may_be_one.to_raw())
     }
@@ -137,7 +138,7 @@ pub struct Capabilities {
 
 impl Capabilities {
     /// Reads every capability MSR that the CPU has, and none that it lacks.
-    pub fn read<C: Cpuid + MsrRead>(cpu: &C) -> Result<Self, CapabilityError> {
+    pub fn read(cpu: &impl Cpuid, msrs: &impl MsrRead) -> Result<Self, CapabilityError> {
         if !cpu.has(Feature::VMX) {
             return Err(CapabilityError::NoVmx);
         }
@@ -145,7 +146,7 @@ impl Capabilities {
         // Whether an MSR exists follows from MSRs at lower addresses.
         for msr in Self::addresses() {
             if caps.has_msr(msr).is_yes() {
-                caps = caps.with_msr(msr, cpu.read_msr_raw(msr).map_err(CapabilityError::Msr)?)?;
+                caps = caps.with_msr(msr, msrs.read_msr_raw(msr).map_err(CapabilityError::Msr)?)?;
             }
         }
         Ok(caps)
@@ -289,7 +290,7 @@ impl Capabilities {
         let recorded = |msr| {
             let value = self.msr_raw(msr)?;
             let halves = AllowedSettings::from_bits_retain(value);
-            Some(match word.encoding().bits() {
+            Some(match word.encoding().width_bits() {
                 64 => exact(msr, 0, value),
                 _ => exact(msr, halves.must_be_one().into(), halves.may_be_one().into()),
             })

@@ -80,9 +80,14 @@ pub struct EnablePlan {
 
 impl EnablePlan {
     /// Examines a CPU whose control registers hold `cr0` and `cr4`.
-    pub fn new<C: Cpuid + MsrRead>(cpu: &C, cr0: Cr0, cr4: Cr4) -> Result<Self, EnableError> {
-        let capabilities = Capabilities::read(cpu)?;
-        let firmware = cpu.read_msr(ia32::FEATURE_CONTROL).map_err(CapabilityError::Msr)?;
+    pub fn new(
+        cpu: &impl Cpuid,
+        msrs: &impl MsrRead,
+        cr0: Cr0,
+        cr4: Cr4,
+    ) -> Result<Self, EnableError> {
+        let capabilities = Capabilities::read(cpu, msrs)?;
+        let firmware = msrs.read_msr(ia32::FEATURE_CONTROL).map_err(CapabilityError::Msr)?;
         let wanted = FeatureControl::LOCKED | FeatureControl::VMX_OUTSIDE_SMX;
         if firmware & wanted == FeatureControl::LOCKED {
             return Err(match firmware.contains(FeatureControl::VMX_INSIDE_SMX) {

@@ -3,14 +3,16 @@
 use core::fmt;
 
 use rootmode_arch::memory::Unreachable;
+use rootmode_arch::value::Value;
 use rootmode_arch::{Cr4, GuestPhysAddr, HostPhysAddr};
 use rootmode_debugregs::{BreakpointError, MovFault};
+use rootmode_ept::EptError;
 use rootmode_msr_defs::MsrAddr;
 use rootmode_vmcs_fields::qualification::GuestStateFailure;
 use rootmode_vmcs_fields::{AccessError, BasicExitReason, ExitReason, InstructionError};
 
 use crate::attachment::MsrListError;
-use crate::{ControlProblem, Exit, HostError};
+use crate::{ControlError, ControlProblem, EnableError, Exit, HostError};
 
 /// How a VMX instruction reported failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,8 +52,26 @@ pub enum EntryFailure {
         /// Its place in the entry list, counted from 1.
         entry: u64,
     },
-    /// A machine check, or a reason that the library does not know.
+    /// A machine check came during the entry (exit reason 41).
+    MachineCheck,
+    /// A reason that this version of the library does not know. It cannot be matched on.
+    #[doc(hidden)]
+    #[non_exhaustive]
     Other(ExitReason),
+}
+
+impl EntryFailure {
+    /// The failure that the CPU reports with this exit reason and qualification.
+    pub fn of_exit(reason: ExitReason, qualification: u64) -> Self {
+        match reason.basic() {
+            BasicExitReason::INVALID_GUEST_STATE => {
+                Self::GuestState(Value::from_raw(qualification))
+            }
+            BasicExitReason::MSR_LOADING => Self::MsrLoading { entry: qualification },
+            BasicExitReason::MACHINE_CHECK => Self::MachineCheck,
+            _ => Self::Other(reason),
+        }
+    }
 }
 
 impl fmt::Display for EntryFailure {
@@ -64,6 +84,7 @@ impl fmt::Display for EntryFailure {
             Self::MsrLoading { entry } => {
                 write!(f, "entry {entry} of the MSR-load list is invalid")
             }
+            Self::MachineCheck => f.write_str("a machine check"),
             Self::Other(reason) => write!(f, "exit reason {}", reason.basic()),
         }
     }
@@ -99,6 +120,8 @@ pub enum Error {
     UnknownCapability(MsrAddr),
     /// The guest would run without paging, and "unrestricted guest" is off.
     NeedsUnrestrictedGuest,
+    /// Only `disable_ept`, which is unsafe, turns EPT off.
+    ConfinedByEpt,
     /// The guest has no debug registers of its own.
     SharedDebugRegisters,
     /// A breakpoint cannot be set.
@@ -131,6 +154,10 @@ pub enum Error {
     MsrList(MsrListError),
     /// The performance-monitoring unit cannot do what was asked.
     Pmu(rootmode_pmu::Error),
+    /// An EPT could not be made or changed.
+    Ept(EptError),
+    /// An index lies beyond the [`EptpList`](crate::attachment::EptpList).
+    BeyondEptpList(u16),
     /// An [`Exit`] was turned into an error.
     UnhandledExit(BasicExitReason),
 }
@@ -149,6 +176,9 @@ impl fmt::Display for Error {
             Self::SharedDebugRegisters => f.write_str(
                 "the guest shares the host's debug registers: call switch_debug_registers first",
             ),
+            Self::ConfinedByEpt => {
+                f.write_str("without EPT the guest reaches all memory: `disable_ept` turns it off")
+            }
             Self::Breakpoint(error) => error.fmt(f),
             Self::DebugRegister(error) => error.fmt(f),
             Self::NeedsUnrestrictedGuest => {
@@ -177,6 +207,8 @@ impl fmt::Display for Error {
             }
             Self::MsrList(error) => error.fmt(f),
             Self::Pmu(error) => error.fmt(f),
+            Self::Ept(error) => error.fmt(f),
+            Self::BeyondEptpList(index) => write!(f, "the EPTP list has no entry {index}"),
             Self::UnhandledExit(reason) => write!(f, "unhandled VM exit: {reason}"),
         }
     }
@@ -205,8 +237,17 @@ wraps!(
     DebugRegister(MovFault),
     MsrList(MsrListError),
     Pmu(rootmode_pmu::Error),
+    Ept(EptError),
     GuestMemory(Unreachable<GuestPhysAddr>)
 );
+
+/// Keeps the first problem.
+impl From<ControlError> for Error {
+    fn from(error: ControlError) -> Self {
+        let unknown = Self::UnknownCapability(rootmode_msr_defs::ia32::VMX_BASIC.address());
+        error.problems().next().map_or(unknown, Self::Control)
+    }
+}
 
 impl From<Exit> for Error {
     fn from(exit: Exit) -> Self {
@@ -215,26 +256,13 @@ impl From<Exit> for Error {
 }
 
 /// An error from an operation that took ownership of a value. The value comes back with it.
-pub struct Rejected<T, E = Error> {
-    /// What the operation was given, unchanged.
-    pub value: T,
-    /// Why it failed.
-    pub error: E,
-}
+pub type Rejected<T, E = Error> = rootmode_arch::Rejected<T, E>;
 
-impl<T, E: fmt::Display> fmt::Display for Rejected<T, E> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.error.fmt(f)
+impl<T> From<Rejected<T, EnableError>> for EnableError {
+    fn from(rejected: Rejected<T, Self>) -> Self {
+        rejected.error
     }
 }
-
-impl<T, E: fmt::Debug> fmt::Debug for Rejected<T, E> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Rejected").field("error", &self.error).finish_non_exhaustive()
-    }
-}
-
-impl<T, E: core::error::Error> core::error::Error for Rejected<T, E> {}
 
 impl<T> From<Rejected<T>> for Error {
     fn from(rejected: Rejected<T>) -> Self {

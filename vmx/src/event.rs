@@ -11,7 +11,7 @@ use rootmode_vmcs_fields::{EventInfo, EventKind};
 ///
 /// Hand one to [`inject`](crate::LoadedVcpu::inject). One that comes with
 /// [`Exit::Exception`](crate::Exit::Exception) can be handed straight back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Event {
     pub(crate) info: EventInfo,
     pub(crate) error_code: u32,
@@ -109,8 +109,9 @@ impl Event {
     }
 
     /// The length of the instruction that raised the event, if one did.
-    pub const fn instruction_length(&self) -> Option<u32> {
-        if self.info.needs_instruction_length() { Some(self.length) } else { None }
+    pub const fn instruction_length(&self) -> Option<InstructionLength> {
+        let has_length = self.info.needs_instruction_length() && self.length <= u8::MAX as u32;
+        if has_length { InstructionLength::new(self.length as u8) } else { None }
     }
 
     /// The address and error code of a page fault.
@@ -132,6 +133,7 @@ impl Event {
 
     /// What is delivered when this exception arises while `first` is being delivered: itself, a
     /// double fault, or `None` for a triple fault.
+    #[must_use]
     pub fn after(self, first: EventInfo) -> Option<Self> {
         use ExceptionClass::*;
         let class = |info: EventInfo| match info.kind() {

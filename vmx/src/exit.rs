@@ -2,7 +2,7 @@
 
 use core::fmt;
 
-use rootmode_arch::{GuestPhysAddr, LinearAddr, Vector};
+use rootmode_arch::{Gpr, GuestPhysAddr, LinearAddr, Vector};
 use rootmode_debugregs::Slots;
 use rootmode_msr_defs::MsrAddr;
 use rootmode_vmcs_fields::qualification::{
@@ -14,13 +14,23 @@ use rootmode_vmcs_fields::{BasicExitReason, ExitReason};
 use crate::Event;
 
 /// An access that EPT did not allow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct EptExit {
     /// The address.
     pub address: GuestPhysAddr,
     /// What the guest tried, and what EPT allows.
     pub access: EptViolation,
+}
+
+/// The operands of an instruction that names an MSR other than in ECX.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct MsrOperands {
+    /// The MSR.
+    pub msr: MsrAddr,
+    /// The register that holds or takes all 64 bits of the value.
+    pub register: Gpr,
 }
 
 /// Declares [`Exit`]: first the exits that are decoded from their reason alone, then the others.
@@ -39,13 +49,18 @@ macro_rules! exits {
         /// emulate it and [skip](crate::LoadedVcpu::skip_instruction) it, or
         /// [inject](crate::LoadedVcpu::inject) a fault. `Exit` is an error type too, so a handler can
         /// end with `other => return Err(other.into())`.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        ///
+        /// An exit that has no variant yet falls to that arm too. To handle one, test its
+        /// [`reason`](Self::reason), which stays right when a later release gives it a variant.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[non_exhaustive]
         // A plain variant's discriminant is its reason, so that decoding it is no more than a test.
         #[repr(u32)]
         pub enum Exit {
             $($(#[$plain_doc])+ $plain = BasicExitReason::$plain_reason.number() as u32,)*
-            /// A reason that this version of the library does not know.
+            /// A reason that this version of the library does not know. It cannot be matched on.
+            #[doc(hidden)]
+            #[non_exhaustive]
             Other(ExitReason) = 0x80,
             $($(#[$doc])+ $variant $(($($field),+))?,)*
         }
@@ -201,7 +216,7 @@ exits! {
         /// Attempted INVLPG of this address.
         Invlpg(LinearAddr) = INVLPG,
         /// Attempted to access a control register; see
-        /// [`emulate_cr_access`](crate::LoadedVcpu::emulate_cr_access).
+        /// [`emulate_cr`](crate::LoadedVcpu::emulate_cr).
         Cr(CrAccess) = CR_ACCESS,
         /// Attempted to access a debug register. The CPU has not checked the privilege level;
         /// [`emulate_dr`](crate::LoadedVcpu::emulate_dr) does.
@@ -234,13 +249,13 @@ exits! {
         /// Attempted to write this value to this MSR with WRMSRLIST; `None` as for RDMSRLIST.
         Wrmsrlist(Option<(MsrAddr, u64)>) = WRMSRLIST,
         /// Attempted URDMSR.
-        Urdmsr(MsrAddr) = URDMSR,
+        Urdmsr(MsrOperands) = URDMSR,
         /// Attempted UWRMSR.
-        Uwrmsr(MsrAddr) = UWRMSR,
+        Uwrmsr(MsrOperands) = UWRMSR,
         /// Attempted RDMSR with an immediate address.
-        RdmsrImmediate(MsrAddr) = RDMSR_IMMEDIATE,
+        RdmsrImmediate(MsrOperands) = RDMSR_IMMEDIATE,
         /// Attempted WRMSRNS with an immediate address.
-        WrmsrnsImmediate(MsrAddr) = WRMSRNS_IMMEDIATE,
+        WrmsrnsImmediate(MsrOperands) = WRMSRNS_IMMEDIATE,
     }
 }
 
@@ -262,12 +277,11 @@ impl fmt::Display for Exit {
             Self::Invlpg(address) => write!(f, ": {address}"),
             Self::Cr(access) => write!(f, ": {access}"),
             Self::Dr(access) => write!(f, ": {access}"),
-            Self::Rdmsr(msr)
-            | Self::Rdmsrlist(Some(msr))
-            | Self::Urdmsr(msr)
-            | Self::Uwrmsr(msr)
-            | Self::RdmsrImmediate(msr)
-            | Self::WrmsrnsImmediate(msr) => write!(f, ": {msr}"),
+            Self::Rdmsr(msr) | Self::Rdmsrlist(Some(msr)) => write!(f, ": {msr}"),
+            Self::Urdmsr(operands)
+            | Self::Uwrmsr(operands)
+            | Self::RdmsrImmediate(operands)
+            | Self::WrmsrnsImmediate(operands) => write!(f, ": {}", operands.msr),
             Self::Wrmsr(msr, value) | Self::Wrmsrlist(Some((msr, value))) => {
                 write!(f, ": {msr} = {value:#x}")
             }

@@ -63,7 +63,7 @@ pub use controls::{ControlError, ControlProblem, Controls, ControlsBuilder};
 pub use enable::{EnableError, EnablePlan};
 pub use error::{EntryFailure, Error, Rejected, VmFail};
 pub use event::{Event, InstructionLength, Outcome};
-pub use exit::{EptExit, Exit};
+pub use exit::{EptExit, Exit, MsrOperands};
 pub use guest_state::GuestState;
 #[cfg(target_arch = "x86_64")]
 pub use hardware::{

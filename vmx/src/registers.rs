@@ -30,7 +30,8 @@ pub struct Registers {
 }
 
 impl Registers {
-    /// A register by its number; `None` for RSP, which is in the VMCS.
+    /// A register by its number; `None` for one that is kept elsewhere, as RSP is in the VMCS.
+    /// [`LoadedVcpu::gpr`](crate::LoadedVcpu::gpr) and its setter reach them all.
     #[inline]
     pub const fn get_mut(&mut self, register: Gpr) -> Option<&mut u64> {
         Some(match register {
@@ -53,7 +54,8 @@ impl Registers {
         })
     }
 
-    /// A register by its number; `None` for RSP, which is in the VMCS.
+    /// A register by its number; `None` for one that is kept elsewhere, as RSP is in the VMCS.
+    /// [`LoadedVcpu::gpr`](crate::LoadedVcpu::gpr) and its setter reach them all.
     #[inline]
     pub fn get(&self, register: Gpr) -> Option<u64> {
         { *self }.get_mut(register).copied()

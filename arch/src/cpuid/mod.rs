@@ -87,6 +87,13 @@ impl<C: Cpuid + ?Sized> Cpuid for &C {
     }
 }
 
+impl<C: Cpuid + ?Sized> Cpuid for &mut C {
+    #[inline]
+    fn cpuid(&self, leaf: u32, subleaf: u32) -> Leaf {
+        C::cpuid(self, leaf, subleaf)
+    }
+}
+
 fn decoder<C: Cpuid + ?Sized>(cpu: &C) -> CpuId<impl CpuIdReader> {
     CpuId::with_cpuid_reader(move |leaf, subleaf| {
         let Leaf { eax, ebx, ecx, edx } = cpu.cpuid(leaf, subleaf);

@@ -10,6 +10,7 @@
 //! assert!(ram.read_u32(GuestPhysAddr::new(0x1001)).is_err());
 //! ```
 
+mod references;
 mod shared;
 
 use core::fmt;
@@ -21,11 +22,19 @@ use crate::Address;
 
 /// An access to memory that the implementation does not cover.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Unreachable<A> {
     /// Where the access began.
     pub address: A,
     /// Its length in bytes.
     pub length: usize,
+}
+
+impl<A: Address> Unreachable<A> {
+    /// The error for the `length` bytes at `address`.
+    pub const fn new(address: A, length: usize) -> Self {
+        Self { address, length }
+    }
 }
 
 impl<A: Address> fmt::Display for Unreachable<A> {
@@ -128,7 +137,7 @@ impl<A: Address, B: AsRef<[u8]>> MemoryRead<A> for Window<A, B> {
         let length = buffer.len();
         let source =
             range(self.base, address, length).and_then(|range| self.bytes.as_ref().get(range));
-        buffer.copy_from_slice(source.ok_or(Unreachable { address, length })?);
+        buffer.copy_from_slice(source.ok_or(Unreachable::new(address, length))?);
         Ok(())
     }
 }
@@ -137,7 +146,7 @@ impl<A: Address, B: AsRef<[u8]> + AsMut<[u8]>> MemoryWrite<A> for Window<A, B> {
     fn write_bytes(&mut self, address: A, bytes: &[u8]) -> Result<(), Unreachable<A>> {
         let length = bytes.len();
         let target = range(self.base, address, length).and_then(|r| self.bytes.as_mut().get_mut(r));
-        target.ok_or(Unreachable { address, length })?.copy_from_slice(bytes);
+        target.ok_or(Unreachable::new(address, length))?.copy_from_slice(bytes);
         Ok(())
     }
 }

@@ -11,7 +11,8 @@ use crate::Address;
 /// RAM that appears at an address, and that running guests may change at any moment.
 ///
 /// Every access is atomic: an aligned word of four or eight bytes as a whole, as a guest's own would
-/// be, and anything else a byte at a time.
+/// be, and anything else a byte at a time. Rust's memory model says nothing of a guest's accesses, nor
+/// of racing ones that differ in size. The window relies on x86's, which orders both.
 #[derive(Clone, Copy, Debug)]
 pub struct SharedWindow<'a, A> {
     base: A,
@@ -31,7 +32,7 @@ impl<A: Address> SharedWindow<'_, A> {
     ///
     /// For the window's lifetime, `bytes` is initialised RAM that may be read and written, and the
     /// host relies on nothing in it. While the window is being accessed, other Rust code accesses
-    /// the same bytes only atomically and with the same size.
+    /// the same bytes only atomically.
     pub const unsafe fn new(base: A, bytes: NonNull<[u8]>) -> Self {
         Self { base, bytes, borrow: PhantomData }
     }
@@ -40,7 +41,7 @@ impl<A: Address> SharedWindow<'_, A> {
         // SAFETY: the contract of `new`; `AtomicU8` has the layout of `u8`.
         let all = unsafe { &*(self.bytes.as_ptr() as *const [AtomicU8]) };
         let range = super::range(self.base, address, length);
-        range.and_then(|range| all.get(range)).ok_or(Unreachable { address, length })
+        range.and_then(|range| all.get(range)).ok_or(Unreachable::new(address, length))
     }
 
     /// The word at `address`, if it is aligned.
@@ -100,7 +101,7 @@ impl<A: Address> MemoryUpdate<A> for SharedWindow<'_, A> {
         old: u32,
         new: u32,
     ) -> Result<bool, Unreachable<A>> {
-        let word = self.word::<AtomicU32>(address)?.ok_or(Unreachable { address, length: 4 })?;
+        let word = self.word::<AtomicU32>(address)?.ok_or(Unreachable::new(address, 4))?;
         Ok(word.compare_exchange(old.to_le(), new.to_le(), AcqRel, Relaxed).is_ok())
     }
 
@@ -110,7 +111,7 @@ impl<A: Address> MemoryUpdate<A> for SharedWindow<'_, A> {
         old: u64,
         new: u64,
     ) -> Result<bool, Unreachable<A>> {
-        let word = self.word::<AtomicU64>(address)?.ok_or(Unreachable { address, length: 8 })?;
+        let word = self.word::<AtomicU64>(address)?.ok_or(Unreachable::new(address, 8))?;
         Ok(word.compare_exchange(old.to_le(), new.to_le(), AcqRel, Relaxed).is_ok())
     }
 }

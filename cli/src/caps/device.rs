@@ -68,7 +68,8 @@ mod linux {
             ErrorKind::PermissionDenied => anyhow!("only root can read {name}: run this with sudo"),
             _ => anyhow!("cannot open {name}: {error}"),
         })?;
-        Capabilities::read(&Device(cpu, file)).with_context(|| format!("cannot read {name}"))
+        let device = Device(cpu, file);
+        Capabilities::read(&device, &device).with_context(|| format!("cannot read {name}"))
     }
 
     #[cfg(test)]

@@ -159,7 +159,7 @@ impl Reader {
             )
         })?;
         let has_halves = |word: &ControlWord| {
-            word.encoding().bits() == 32
+            word.encoding().width_bits() == 32
                 && (word.capability_msr() == msr || word.true_capability_msr() == Some(msr))
         };
         let halves = AllowedSettings::from_bits_retain(value);

@@ -20,7 +20,7 @@ pub fn run(path: &Path, out: &mut Output<'_>) -> Result<()> {
     ensure!(bytes != 0, "{name} is empty");
     ensure!(bytes <= LARGEST, "{name} is too large for a file of microcode updates");
     let (mut updates, mut offset) = (Vec::new(), 0);
-    for update in Update::all(&file) {
+    for update in Update::parse_all(&file) {
         let update = update.with_context(|| format!("{name}, at byte {offset}"))?;
         offset += update.as_bytes().len();
         updates.push(update);
@@ -29,8 +29,8 @@ pub fn run(path: &Path, out: &mut Output<'_>) -> Result<()> {
         let target = |target: Target| json!({ "signature": hex(target.signature.bits()), "platforms": hex(target.platforms) });
         let update = |update: &Update<'_>| {
             json!({
-                "revision": hex(update.revision().bits()),
-                "minimum_revision": update.minimum_revision().map(|revision| hex(revision.bits())),
+                "revision": hex(update.revision().number()),
+                "minimum_revision": update.minimum_revision().map(|revision| hex(revision.number())),
                 "date": update.date().to_string(),
                 "bytes": update.as_bytes().len(),
                 "targets": update.targets().map(target).collect::<Vec<_>>(),

@@ -150,7 +150,11 @@ fn case(shape: Shape, value: u64) -> Option<(&'static str, &'static str)> {
 
 fn field(info: &FieldInfo, value: u64) -> Result<Decoded> {
     let (name, field) = (info.name(), info.encoding());
-    ensure!(field.fits(value), "{value:#x} does not fit {name}, which has {} bits", field.bits());
+    ensure!(
+        field.fits(value),
+        "{value:#x} does not fit {name}, which has {} bits",
+        field.width_bits()
+    );
     let about = json!({ "kind": "field", "name": name, "encoding": encoding(field), "description": info.description() });
     let mut decoded = Decoded::new(about, value, info.shape());
     if info.shape() == Shape::Number {

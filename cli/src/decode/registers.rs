@@ -186,7 +186,9 @@ impl Context {
 
         let misc = self.misc.filter(|_| status.contains(McStatus::MISCV)).map(McMisc::from_raw);
         let details = family.zip(bank).into_iter().flat_map(|(family, bank)| {
-            Record { bank, status, address: None, misc }.details(family)
+            let mut record = Record::new(bank, status);
+            record.misc = misc;
+            record.details(family)
         });
         let details: Vec<_> = details.map(|detail| detail.to_string()).collect();
         if !details.is_empty() {

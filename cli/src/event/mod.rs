@@ -75,7 +75,7 @@ fn choose<E: Encoding, S: AsRef<str>>(
             near => anyhow!("{error}. Did you mean {near}?"),
         }
     })?;
-    Ok(vec![(table.get(name).map_or(name, Named::name).into(), event)])
+    Ok(vec![(table.by_name(name).map_or(name, Named::name).into(), event)])
 }
 
 fn settings<E: Encoding + Describe, S: AsRef<str>>(

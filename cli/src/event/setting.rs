@@ -124,7 +124,7 @@ impl Describe for Event {
         let alternatives =
             self.extra_choices().skip(1).map(|(msr, select)| (msr.as_u32(), select.bits()));
         // An event without a constraint has every bit of the global registers, and not all have MSRs.
-        let general = CounterSet::general(!(!0 << ia32::PMC.count())) | CounterSet::FIXED;
+        let general = CounterSet::general(!(!0 << ia32::PMC.len())) | CounterSet::FIXED;
         Setting {
             select: (!self.is_fixed_only())
                 .then(|| Register::new("IA32_PERFEVTSELx", "evtsel", select)),

@@ -8,10 +8,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use rootmode::arch::value::Value;
 use rootmode::msr::Efer;
 use rootmode::prelude::*;
-use rootmode::vmcs::{BasicExitReason, ExitReason, InstructionError};
+use rootmode::vmcs::{ExitReason, InstructionError};
 use rootmode::vmx::check::{Checker, Need, Report, Stage, Violation};
 use rootmode::vmx::{EntryFailure, VmFail};
 
@@ -81,16 +80,11 @@ struct Explanation<'a> {
 
 impl Reported {
     fn failure(self) -> EntryFailure {
-        let (reason, detail) = match self {
-            Self::Instruction(error) => return EntryFailure::Instruction(VmFail::Valid(error)),
-            Self::Exit { reason, qualification } => (reason, qualification.unwrap_or(0)),
-        };
-        match reason.basic() {
-            BasicExitReason::INVALID_GUEST_STATE => {
-                EntryFailure::GuestState(Value::from_raw(detail))
+        match self {
+            Self::Instruction(error) => EntryFailure::Instruction(VmFail::Valid(error)),
+            Self::Exit { reason, qualification } => {
+                EntryFailure::of_exit(reason, qualification.unwrap_or(0))
             }
-            BasicExitReason::MSR_LOADING => EntryFailure::MsrLoading { entry: detail },
-            _ => EntryFailure::Other(reason),
         }
     }
 

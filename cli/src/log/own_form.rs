@@ -138,7 +138,7 @@ fn has_group(name: &str) -> bool {
 }
 
 fn width(field: Encoding) -> usize {
-    field.bits() as usize / 4
+    field.width_bits() as usize / 4
 }
 
 /// Whether a value follows as the library prints it.
@@ -179,7 +179,7 @@ fn value(
             }
             return Ok(());
         }
-        Some(Err(_)) => format!("has more than {} bits", field.bits()),
+        Some(Err(_)) => format!("has more than {} bits", field.width_bits()),
         None => "is not `0x` and up to 16 hexadecimal digits".into(),
     };
     let text =

@@ -57,7 +57,7 @@ impl PagingFeatures {
 
     /// The features that CPUID reports. Under EPT the real CPU walks the guest's tables, so its
     /// features count, whatever the guest is told.
-    pub fn of(cpu: &impl Cpuid) -> Self {
+    pub fn read(cpu: &impl Cpuid) -> Self {
         let (gib_pages, pse36) = (cpu.has(Feature::PAGE_1GB), cpu.has(Feature::PSE36));
         Self { width: cpu.phys_width(), gib_pages, pse36 }
     }
@@ -83,7 +83,7 @@ impl PagingFeatures {
 ///
 /// let address = LinearAddr::new(0xc000_1234);
 /// assert_eq!(paging.lookup(&ram, address)?.address(), GuestPhysAddr::new(0x40_1234));
-/// let fault = paging.translate(&ram, address, Access::Write, Privilege::Supervisor).unwrap_err();
+/// let fault = paging.probe(&ram, address, Access::Write, Privilege::Supervisor).unwrap_err();
 /// assert_eq!(fault.to_string(), "page fault at 0xc0001234: PRESENT | WRITE");
 /// # Ok::<(), rootmode_ept::GuestFault>(())
 /// ```
@@ -153,7 +153,7 @@ impl Paging {
     }
 
     /// The paging after a MOV of `value` to CR3, before any PDPTEs are loaded.
-    pub fn after_mov_to_cr3(self, mut value: Cr3) -> Result<Self, GuestFault> {
+    pub(crate) fn after_mov_to_cr3(self, mut value: Cr3) -> Result<Self, GuestFault> {
         let operand = value;
         if self.mode().linear_width().is_none() {
             value &= Cr3::from_bits_retain(u32::MAX.into());
@@ -212,7 +212,7 @@ impl Paging {
     }
 
     /// The page that an access would reach, or the fault that the guest would get.
-    pub fn translate(
+    pub fn probe(
         &self,
         memory: &impl MemoryRead<GuestPhysAddr>,
         address: LinearAddr,
@@ -228,6 +228,25 @@ impl Paging {
         match self.mode().linear_width() {
             Some(_) => address,
             None => LinearAddr::new(u64::from(address.as_u64() as u32)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mov_to_cr3_drops_the_no_flush_bit_and_refuses_reserved_ones() {
+        let mov = |cr4, value| {
+            let (cr0, features) = (Cr0::PE | Cr0::PG, PagingFeatures::new(PhysWidth::PAE));
+            let paging = Paging::new(cr0, Cr3::empty(), cr4 | Cr4::PAE, Efer::LMA, features);
+            paging.after_mov_to_cr3(Cr3::from_bits_retain(value))
+        };
+        assert_eq!(mov(Cr4::PCIDE, 1 << 63 | 0x5001).unwrap().cr3().bits(), 0x5001);
+        for value in [1 << 63, 1 << 36] {
+            let refusal = GuestFault::InvalidCr3(Cr3::from_bits_retain(value));
+            assert_eq!(mov(Cr4::empty(), value), Err(refusal));
         }
     }
 }

@@ -116,6 +116,7 @@ impl<A: FrameAllocator> VirtualTlb<A> {
     ///
     /// - The guest runs with these registers, which [`apply`](Self::apply) writes again after each
     ///   [`load`](Self::load), and cannot change their paging bits without an exit.
+    /// - The map of its memory has only what it may use, and never the active tables.
     /// - It does not run during a call that takes `&mut self`.
     /// - VPIDs are off, so that each VM entry empties the real TLB.
     pub fn active(&self) -> Paging {

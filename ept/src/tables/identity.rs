@@ -33,6 +33,8 @@ impl<A: FrameAllocator> Ept<A> {
     ///
     /// With 1 GiB pages it takes a frame for each 512 GiB, and without them a frame for each GiB.
     pub fn identity(allocator: A, config: EptConfig, mtrrs: &Mtrrs) -> Result<Self, EptError> {
+        let config =
+            config.with_executable_large_pages(config.executable_large_pages != Some(false));
         let mut ept = Self::new(allocator, config)?;
         match ept.map_identity(config.address_space(), config.all_permissions(), mtrrs) {
             Ok(_) => Ok(ept),
@@ -47,9 +49,10 @@ impl<A: FrameAllocator> Ept<A> {
     /// Maps `guest`, none of which is mapped yet, to the same host addresses with the memory types
     /// of `mtrrs`, in the fewest tables.
     ///
-    /// Without [executable large pages](EptConfig::with_executable_large_pages), large pages do not
-    /// get execute permission. When a fetch from one causes a violation,
-    /// [`protect`](Self::protect) the 4 KiB page, which splits it off.
+    /// For a large range, choose whether [large pages can be executable](EptConfig::with_executable_large_pages):
+    /// with no choice, executable memory takes a table for each 2 MiB. If they cannot, they do not get
+    /// execute permission. When a fetch from one causes a violation, [`protect`](Self::protect) the
+    /// 4 KiB page, which splits it off.
     pub fn map_identity(
         &mut self,
         guest: Range<GuestPhysAddr>,
@@ -57,7 +60,8 @@ impl<A: FrameAllocator> Ept<A> {
         mtrrs: &Mtrrs,
     ) -> Result<Invalidation, EptError> {
         self.config.check_permissions(permissions)?;
-        let keep = self.config.executable_large_pages || self.config.largest == Level::Pt;
+        let keep =
+            self.config.executable_large_pages != Some(false) || self.config.largest == Level::Pt;
         let large_pages = if keep { permissions } else { permissions.without_execute() };
         self.edit(guest, Identity { mtrrs, small_pages: permissions, large_pages })
     }

@@ -147,13 +147,17 @@ fn invalidations_merge_and_travel() {
 #[test]
 fn a_cpu_without_single_context_invept_invalidates_all() {
     let capabilities = HASWELL.difference(EptVpidCap::INVEPT_SINGLE_CONTEXT);
-    let ept = new_ept(EptConfig::new(capabilities, PhysWidth::PAE));
+    let ept =
+        new_ept(EptConfig::new(capabilities, PhysWidth::PAE).with_executable_large_pages(true));
     assert_eq!(ept.invalidation().scope(), Some(InveptScope::AllContexts));
 }
 
 #[test]
 fn five_levels_reach_past_256_tib() {
-    let mut ept = new_ept(EptConfig::new(HASWELL | EptVpidCap::WALK_5_LEVELS, PhysWidth::MAX));
+    let mut ept = new_ept(
+        EptConfig::new(HASWELL | EptVpidCap::WALK_5_LEVELS, PhysWidth::MAX)
+            .with_executable_large_pages(true),
+    );
     let last = (1 << 52) - KIB4;
     ept.map(guest(last, KIB4), host(last), Attributes::RAM).unwrap().ignore();
     assert_eq!((ept.eptp().bits() & 0xfff, ept.table_count()), (0x26, 5));

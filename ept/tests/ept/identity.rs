@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use proptest::prelude::*;
 use proptest::sample::select;
-use rootmode_arch::{Cr0, GuestPhysAddr, MemoryType, PageSize};
+use rootmode_arch::{Cr0, GuestPhysAddr, HostPhysAddr, MemoryType, PageSize, PhysWidth};
 use rootmode_ept::{Attributes, Ept, EptConfig, EptError, Permissions, effective_memory_type};
 use rootmode_msr_defs::{MemoryMsrs, MsrAddr, Mtrrs};
 
@@ -126,6 +126,25 @@ fn real_machines_get_the_type_of_every_page() {
                 .check(config(width), 64 * GIB);
         }
     }
+}
+
+#[test]
+fn by_default_only_the_identity_map_has_executable_large_pages() {
+    let (config, mtrrs) = (EptConfig::new(HASWELL, PhysWidth::PAE), ivy_bridge().mtrrs());
+    let page = |ept: &Ept<Frames>, address| {
+        let page = ept.translate(GuestPhysAddr::new(address)).unwrap();
+        (page.page_size(), page.permissions())
+    };
+    let mut ept = new_ept(config);
+    let large = |address| GuestPhysAddr::new(address).span(MIB2);
+    ept.map(large(0), HostPhysAddr::ZERO, Attributes::RAM).unwrap().ignore();
+    ept.map_identity(large(GIB), Permissions::RWX, &mtrrs).unwrap().ignore();
+    ept.map_identity(large(2 * GIB), Permissions::RW, &mtrrs).unwrap().ignore();
+    assert_eq!([0, GIB].map(|at| page(&ept, at)), [(PageSize::Size4KiB, Permissions::RWX); 2]);
+    assert_eq!(page(&ept, 2 * GIB), (PageSize::Size2MiB, Permissions::RW));
+
+    let identity = Ept::identity(Frames::default(), config, &mtrrs).unwrap();
+    assert_eq!(page(&identity, 2 * GIB), (PageSize::Size1GiB, Permissions::RWX));
 }
 
 #[test]

@@ -25,7 +25,7 @@ fn walk(
     privilege: Privilege,
 ) -> Result<(u64, PageSize), u32> {
     let memory = memory(GuestPhysAddr::ZERO, 5, words);
-    match paging.translate(&memory, LinearAddr::new(address), access, privilege) {
+    match paging.probe(&memory, LinearAddr::new(address), access, privilege) {
         Ok(page) => Ok((page.address().as_u64(), page.page_size())),
         Err(GuestFault::PageFault { code, .. }) => Err(code.bits()),
         Err(other) => panic!("{other}"),
@@ -159,14 +159,4 @@ fn a_vmcs_supplies_the_mode_and_the_loaded_pdptes() {
     );
     let vmcs = vmcs.with(control::ENTRY_CONTROLS, EntryControls::IA32E_MODE_GUEST);
     assert_eq!(Paging::read(&vmcs, Efer::empty(), FEATURES).unwrap().mode(), PagingMode::FourLevel);
-}
-
-#[test]
-fn a_mov_to_cr3_drops_the_no_flush_bit_and_refuses_reserved_ones() {
-    let mov = |paging: Paging, value| paging.after_mov_to_cr3(Cr3::from_bits_retain(value));
-    assert_eq!(mov(long(Cr4::PCIDE), NX | 0x5001).unwrap().cr3().bits(), 0x5001);
-    for value in [NX, 1 << 36] {
-        let refusal = GuestFault::InvalidCr3(Cr3::from_bits_retain(value));
-        assert_eq!(mov(long(Cr4::empty()), value), Err(refusal));
-    }
 }

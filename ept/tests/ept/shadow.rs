@@ -68,7 +68,7 @@ impl<'a> Guest<'a> {
     ) -> Result<u64, Resolution> {
         let address = LinearAddr::new(address);
         for _ in 0..3 {
-            let code = match self.tlb.active().translate(
+            let code = match self.tlb.active().probe(
                 &Physical(self.tlb.allocator()),
                 address,
                 access,

@@ -20,8 +20,9 @@ pub const GIB: u64 = 1 << 30;
 /// IA32_VMX_EPT_VPID_CAP of a Core i7-4770.
 pub const HASWELL: EptVpidCap = EptVpidCap::from_bits_retain(0xf01_0633_4141);
 
+/// With executable large pages, so that `Attributes::RAM` gets every size.
 pub fn config(width: u8) -> EptConfig {
-    EptConfig::new(HASWELL, PhysWidth::new(width).unwrap())
+    EptConfig::new(HASWELL, PhysWidth::new(width).unwrap()).with_executable_large_pages(true)
 }
 
 pub fn new_ept(config: EptConfig) -> Ept<Frames> {

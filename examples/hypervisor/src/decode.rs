@@ -43,7 +43,7 @@ fn fetch(
     ept: &Ept<Frames>,
     host: SharedWindow<'_, HostPhysAddr>,
 ) -> Result<(Instruction, InstructionLength)> {
-    let paging = Paging::read(vcpu, vcpu.efer()?, PagingFeatures::of(&vcpu.root().cpu()))?;
+    let paging = Paging::read(vcpu, vcpu.efer()?, PagingFeatures::read(&vcpu.root().cpu()))?;
     let privilege = Privilege::new(vcpu.cpl()?, vcpu.read(guest::RFLAGS)?);
     let rip = LinearAddr::new(vcpu.read(guest::RIP)?);
     let mut memory = GuestMemory::new(ept, host);

@@ -15,6 +15,7 @@ pub struct Bank(u8);
 
 /// What a bank has logged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Record {
     /// The bank.
     pub bank: Bank,
@@ -43,7 +44,7 @@ macro_rules! register {
 impl Bank {
     /// The bank with this number, if the architecture has addresses for it: 0 to 31.
     pub const fn new(number: u8) -> Option<Self> {
-        if (number as usize) < ia32::MC_STATUS.count() { Some(Self(number)) } else { None }
+        if (number as usize) < ia32::MC_STATUS.len() { Some(Self(number)) } else { None }
     }
 
     /// The bank's number.
@@ -124,6 +125,11 @@ impl Banks {
 }
 
 impl Record {
+    /// A record from a log, with neither an address nor a miscellaneous register yet.
+    pub const fn new(bank: Bank, status: McStatus) -> Self {
+        Self { bank, status, address: None, misc: None }
+    }
+
     /// The physical memory that the error lies in, if the record tells. On a CPU that encrypts memory,
     /// the upper bits may hold a key's number.
     pub fn physical_range(&self, capabilities: McgCap) -> Option<Range<HostPhysAddr>> {

@@ -131,7 +131,7 @@ impl GuestMicrocode {
 
     /// The answer to the guest's reads of IA32_BIOS_SIGN_ID. Ignore its writes.
     pub const fn sign_id(&self) -> BiosSignId {
-        BiosSignId::empty().with_revision(self.revision.bits())
+        BiosSignId::empty().with_revision(self.revision.number())
     }
 
     /// Shows the update's revision from now on, if [`Update::load`] would try it. The guest then

@@ -1,7 +1,7 @@
 //! Microcode updates (SDM: "Microcode Update Facilities", and "Microcode Update Facility" in
 //! "Virtualization of System Resources").
 //!
-//! A host [parses](Update::all) Intel's file, takes the [newest](Update::newest) update for its
+//! A host [parses](Update::parse_all) Intel's file, takes the [newest](Update::newest) update for its
 //! [`Processor`], and [loads](Update::load) it on each core.
 //!
 //! A guest must never load one itself: an update in VMX non-root operation has undefined results.

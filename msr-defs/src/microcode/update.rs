@@ -16,20 +16,20 @@ const ENTRY_BYTES: usize = 12;
 pub struct Revision(i32);
 
 impl Revision {
-    /// The revision with these bits.
-    pub const fn new(bits: u32) -> Self {
-        Self(bits as i32)
+    /// The revision with this number.
+    pub const fn new(number: u32) -> Self {
+        Self(number as i32)
     }
 
-    /// The revision's bits.
-    pub const fn bits(self) -> u32 {
+    /// The number, with the sign in bit 31.
+    pub const fn number(self) -> u32 {
         self.0 as u32
     }
 }
 
 impl fmt::Display for Revision {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:#x}", self.bits())
+        write!(f, "{:#x}", self.number())
     }
 }
 
@@ -174,7 +174,7 @@ impl<'a> Update<'a> {
     }
 
     /// The updates in a file that has them one after another. An error is the last item.
-    pub fn all(file: &'a [u8]) -> impl Iterator<Item = Result<Self, MicrocodeError>> + Clone {
+    pub fn parse_all(file: &'a [u8]) -> impl Iterator<Item = Result<Self, MicrocodeError>> + Clone {
         let mut rest = file;
         core::iter::from_fn(move || {
             let update = (!rest.is_empty()).then(|| Self::parse(rest))?;
@@ -186,7 +186,7 @@ impl<'a> Update<'a> {
 
     /// The update with the highest revision among those in a file that are for this CPU.
     pub fn newest(file: &'a [u8], cpu: Processor) -> Result<Option<Self>, MicrocodeError> {
-        Self::all(file).try_fold(None, |best: Option<Self>, update| {
+        Self::parse_all(file).try_fold(None, |best: Option<Self>, update| {
             let update = update?;
             let newer = best.is_none_or(|best| update.revision() > best.revision());
             Ok(if newer && update.is_for(cpu) { Some(update) } else { best })

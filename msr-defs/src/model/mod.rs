@@ -106,7 +106,7 @@ families! {
 
 impl Family {
     /// The family of an Intel CPU, if it has a table. Two Xeons share their signatures with other
-    /// NetBurst CPUs; [`detect`](Self::detect) tells them apart.
+    /// NetBurst CPUs; [`read`](Self::read) tells them apart.
     pub const fn of(signature: Signature) -> Option<Self> {
         Some(match (signature.family(), signature.model()) {
             (5, 1 | 2 | 4) => Self::Pentium,
@@ -125,7 +125,7 @@ impl Family {
     }
 
     /// The family of a CPU, if Intel made it and it has a table.
-    pub fn detect(cpu: &impl Cpuid) -> Option<Self> {
+    pub fn read(cpu: &impl Cpuid) -> Option<Self> {
         let signature = Signature::of_intel(cpu)?;
         // Leaf 4 has a subleaf for each cache, with its type and level in EAX.
         let caches =

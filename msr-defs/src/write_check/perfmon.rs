@@ -82,7 +82,7 @@ impl CpuProfile {
     fn fixed_ctr_ctrl(&self, value: u64) -> WriteCheck {
         // `settings` for each counter of a set.
         let spread = |counters: u32, settings: FixedCtl| {
-            let each = (0..ia32::FIXED_CTR.count()).filter(|index| counters >> index & 1 != 0);
+            let each = (0..ia32::FIXED_CTR.len()).filter(|index| counters >> index & 1 != 0);
             each.fold(0, |bits, index| bits | settings.bits() << (index << 2))
         };
         let fixed = self.counters().map_or(Counters { reported: 0, possible: !0 }, |both| both.1);

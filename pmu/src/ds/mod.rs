@@ -22,6 +22,8 @@
 //! ```
 
 mod area;
+// Public only for the test that compares it with Linux's headers.
+#[doc(hidden)]
 pub mod layout;
 mod pebs;
 mod source;
@@ -32,7 +34,7 @@ pub use pebs::{MemoryInfo, PebsFormat, PebsGroups, PebsRecord, PebsSetup, Transa
 use rootmode_arch::cpuid::{Cpuid, Feature};
 use rootmode_msr_defs::{MiscEnable, MsrAddr, MsrError, MsrRead, PerfCapabilities, ia32};
 pub use source::{Level, LoadSource, Snoop, StoreStatus};
-pub use store::{BtsMode, DebugStore, DsConfig, InstallError};
+pub use store::{BtsMode, DebugStore, DsConfig};
 
 use crate::Model;
 use crate::info::capabilities;

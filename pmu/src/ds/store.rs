@@ -1,10 +1,9 @@
 //! The host's own debug store (SDM: "Setting Up the DS Save Area", "Setting Up the BTS Buffer").
 
-use core::fmt;
 use core::ptr::NonNull;
 
-use rootmode_arch::LinearAddr;
 use rootmode_arch::memory::{MemoryRead, MemoryWrite, Unreachable};
+use rootmode_arch::{LinearAddr, Rejected};
 use rootmode_msr_defs::{DebugCtl, MsrWrite, ia32};
 
 use super::area::{BTS, PEBS};
@@ -114,28 +113,6 @@ impl DsConfig {
     }
 }
 
-/// Why a debug store was not installed or removed, with what the call was given.
-pub struct InstallError<T> {
-    /// The memory or the store, unharmed.
-    pub value: T,
-    /// The cause.
-    pub error: Error,
-}
-
-impl<T> fmt::Display for InstallError<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.error.fmt(f)
-    }
-}
-
-impl<T> fmt::Debug for InstallError<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("InstallError").field("error", &self.error).finish_non_exhaustive()
-    }
-}
-
-impl<T> core::error::Error for InstallError<T> {}
-
 /// Memory that the CPU writes behind the compiler's back.
 #[derive(Debug)]
 struct Shared(NonNull<[u8]>);
@@ -156,7 +133,7 @@ impl Shared {
         let range = first.and_then(|first| Some(first..first.checked_add(length)?));
         let range = range
             .filter(|range| range.end <= self.0.len())
-            .ok_or(Unreachable { address, length })?;
+            .ok_or(Unreachable::new(address, length))?;
         let start = self.0.cast::<u8>().as_ptr();
         Ok(range.map(move |offset| start.wrapping_add(offset)))
     }
@@ -221,13 +198,13 @@ impl DebugStore {
         config: DsConfig,
         memory: &'static mut [u8],
         msrs: &mut impl MsrWrite,
-    ) -> Result<Self, InstallError<&'static mut [u8]>> {
+    ) -> Result<Self, Rejected<&'static mut [u8], Error>> {
         let room = |size| {
             rule(memory.len() >= size, "the memory is smaller than `DsConfig::size` asks for")
         };
         let spans = match config.size(&info).and_then(room).and_then(|()| config.spans(&info)) {
             Ok(spans) => spans,
-            Err(error) => return Err(InstallError { value: memory, error }),
+            Err(error) => return Err(Rejected { value: memory, error }),
         };
         memory.fill(0);
         let (limit, memory) = (memory.len() as u64, Shared(memory.into()));
@@ -237,7 +214,7 @@ impl DebugStore {
         match store.set_up(msrs, spans) {
             Ok(()) => Ok(store),
             // SAFETY: writing IA32_DS_AREA comes last, so the CPU has not seen the memory.
-            Err(error) => Err(InstallError { value: unsafe { store.memory.0.as_mut() }, error }),
+            Err(error) => Err(Rejected { value: unsafe { store.memory.0.as_mut() }, error }),
         }
     }
 
@@ -338,19 +315,23 @@ impl DebugStore {
     }
 
     /// Stops BTS and PEBS, clears IA32_DS_AREA, and gives the memory back. Stop the counters first.
+    ///
+    /// # Safety
+    ///
+    /// `msrs` are those that the store was installed in, and no VM exit starts BTS or PEBS again.
     #[allow(
         clippy::result_large_err,
         reason = "it gives the store back, and there is no allocator"
     )]
-    pub fn uninstall(
+    pub unsafe fn uninstall(
         mut self,
         msrs: &mut impl MsrWrite,
-    ) -> Result<&'static mut [u8], InstallError<Self>> {
+    ) -> Result<&'static mut [u8], Rejected<Self, Error>> {
         let mut registers = self.registers(msrs);
         match self.stop_all(&mut registers).and_then(|()| Ok(registers.write(ia32::DS_AREA, 0)?)) {
             // SAFETY: the store had the only reference, and the CPU no longer has the address.
             Ok(()) => Ok(unsafe { self.memory.0.as_mut() }),
-            Err(error) => Err(InstallError { value: self, error }),
+            Err(error) => Err(Rejected { value: self, error }),
         }
     }
 

@@ -42,7 +42,7 @@ const KEYS: &[(Key, &[&str], bool)] = &[
 ];
 
 /// What parsing needs of an event.
-pub trait Spell: Copy {
+pub(crate) trait Spell: Copy {
     /// The event whose control register holds `bits`.
     fn from_register(bits: u64) -> Result<Self, ParseErrorKind>;
 

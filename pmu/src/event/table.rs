@@ -4,6 +4,7 @@ use super::spelling::Spell;
 use super::{Event, ParseError};
 
 /// A kind of event that has names and perf's spellings: [`Event`], or one of an old family's.
+#[allow(private_bounds, reason = "it seals the trait, and keeps its workings private")]
 pub trait Encoding: Spell {}
 
 impl<E: Spell> Encoding for E {}
@@ -71,7 +72,7 @@ impl<'a, E, S> EventTable<'a, E, S> {
 
 impl<'a, E: Encoding, S: AsRef<str>> EventTable<'a, E, S> {
     /// The row with this name, in any letter case.
-    pub fn get(self, name: &str) -> Option<&'a Named<E, S>> {
+    pub fn by_name(self, name: &str) -> Option<&'a Named<E, S>> {
         self.0.iter().find(|row| row.name().eq_ignore_ascii_case(name))
     }
 

@@ -52,7 +52,7 @@ pub(super) fn detect(cpu: &impl Cpuid, msrs: &impl MsrRead) -> Result<Option<Lbr
     let capabilities = capabilities(cpu, msrs)?;
     let reported = LbrFormat::__from_raw(capabilities.unwrap_or_default().lbr_format().into());
     // A hypervisor shows the model, but offers its LBR stack only by reporting a format.
-    if reported == LbrFormat::BITS_32 && cpu.has(Feature::HYPERVISOR) || reported.name().is_none() {
+    if reported == LbrFormat::BITS32 && cpu.has(Feature::HYPERVISOR) || reported.name().is_none() {
         return Ok(None);
     }
 
@@ -61,12 +61,12 @@ pub(super) fn detect(cpu: &impl Cpuid, msrs: &impl MsrRead) -> Result<Option<Lbr
     let netburst_top = Order::Top(netburst::LASTBRANCH_TOS.address(), false);
     let (depth, stack, order, format) = match design {
         P6 => (1, SINGLE, Order::Single, LbrFormat::OFFSET),
-        PentiumM | CoreDuo => (8, LOW, fixed_top, LbrFormat::BITS_32),
-        NetBurst if early => (4, EARLY_NETBURST, netburst_top, LbrFormat::BITS_32),
+        PentiumM | CoreDuo => (8, LOW, fixed_top, LbrFormat::BITS32),
+        NetBurst if early => (4, EARLY_NETBURST, netburst_top, LbrFormat::BITS32),
         NetBurst => (16, HIGH, netburst_top, LbrFormat::LINEAR),
         Core2 => (4, LOW, fixed_top, reported),
         Bonnell | Silvermont => (8, LOW, fixed_top, reported),
-        _ if reported == LbrFormat::BITS_32 => return Ok(None),
+        _ if reported == LbrFormat::BITS32 => return Ok(None),
         // It records the prediction, and does not say so.
         KnightsLanding if reported == LbrFormat::LINEAR => (8, HIGH, fixed_top, LbrFormat::FLAGS),
         KnightsLanding => (8, HIGH, fixed_top, reported),

@@ -9,7 +9,7 @@ codes! {
     /// The format of a model-specific LBR stack, from IA32_PERF_CAPABILITIES.
     pub struct LbrFormat(u8): 6 {
         /// Two 32-bit addresses in one MSR.
-        BITS_32 = 0;
+        BITS32 = 0;
         /// Linear addresses.
         LINEAR = 1;
         /// Offsets in the code segment.
@@ -124,7 +124,7 @@ impl Codec {
     /// How many MSRs an entry has.
     pub fn words(&self) -> usize {
         match self.format {
-            LbrFormat::BITS_32 => 1,
+            LbrFormat::BITS32 => 1,
             LbrFormat::INFO | LbrFormat::LINEAR_INFO => 3,
             _ => 2,
         }
@@ -144,7 +144,7 @@ impl Codec {
 
     pub fn decode(&self, [from, to, info]: [u64; 3]) -> Branch {
         let (from, to, info) = match self.format {
-            LbrFormat::BITS_32 => (from & low_bits(32), from >> 32, 0),
+            LbrFormat::BITS32 => (from & low_bits(32), from >> 32, 0),
             LbrFormat::CYCLES => (from, to, from & self.in_source() | to >> 48),
             _ => (from, to, from & self.in_source() | info),
         };
@@ -174,7 +174,7 @@ impl Codec {
         let info = branch.info() & self.recorded;
         let from = from & !self.in_source() | info.bits() & self.in_source();
         match self.format {
-            LbrFormat::BITS_32 => [to << 32 | from & low_bits(32), 0, 0],
+            LbrFormat::BITS32 => [to << 32 | from & low_bits(32), 0, 0],
             LbrFormat::CYCLES => [from, u64::from(info.cycles()) << 48 | to & low_bits(48), 0],
             _ => [from, to, info.bits()],
         }

@@ -8,7 +8,7 @@
 //!
 //! fn trace(cpu: &mut (impl Cpuid + MsrWrite), work: fn()) -> Result<(), Box<dyn std::error::Error>> {
 //!     // SAFETY: nothing else uses this CPU's LBR stack.
-//!     let lbr = unsafe { Lbr::detect(cpu, cpu)? }.ok_or("no LBR")?;
+//!     let lbr = unsafe { Lbr::read(cpu, cpu)? }.ok_or("no LBR")?;
 //!     let recording = lbr.prepare(cpu, Lbr::EVERYTHING)?;
 //!     lbr.start(cpu, recording)?;
 //!     work();
@@ -169,7 +169,7 @@ impl Lbr {
     ///
     /// Every later call is given the MSRs of a CPU that answers as `cpu` and `msrs` do, and whose
     /// stack nothing else uses. On another model, these addresses can be other registers.
-    pub unsafe fn detect(cpu: &impl Cpuid, msrs: &impl MsrRead) -> Result<Option<Self>, MsrError> {
+    pub unsafe fn read(cpu: &impl Cpuid, msrs: &impl MsrRead) -> Result<Option<Self>, MsrError> {
         detect::detect(cpu, msrs)
     }
 

@@ -59,7 +59,7 @@ impl EventFile {
             let description = item.get("BriefDescription").and_then(Value::as_str).unwrap_or("");
             if file.descriptions.insert(name.to_ascii_uppercase(), description.into()).is_none() {
                 file.events.push(Named::new(name.into(), event));
-            } else if file.table().get(name).map(Named::event) != Some(event) {
+            } else if file.table().by_name(name).map(Named::event) != Some(event) {
                 return Err(fault("an earlier event has this name and another encoding".into()));
             }
         }

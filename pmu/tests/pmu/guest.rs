@@ -1,8 +1,9 @@
 //! The virtual PMU.
 
 use proptest::prelude::*;
+use rootmode_msr_defs::Emulated;
 use rootmode_msr_defs::MsrAddr;
-use rootmode_pmu::guest::{Access, VirtualPmu};
+use rootmode_pmu::guest::VirtualPmu;
 use rootmode_pmu::{CounterSet, Error};
 
 use crate::machine::{Machine, leaf};
@@ -25,18 +26,18 @@ impl Guest {
         unsafe { self.0.load(&mut self.1) }.unwrap();
     }
 
-    fn read(&mut self, msr: u32) -> Access<u64> {
+    fn read(&mut self, msr: u32) -> Emulated<u64> {
         self.0.read(&mut self.1, MsrAddr::new(msr)).unwrap()
     }
 
-    fn write(&mut self, msr: u32, value: u64) -> Access<()> {
+    fn write(&mut self, msr: u32, value: u64) -> Emulated<()> {
         self.0.write(&mut self.1, MsrAddr::new(msr), value).unwrap()
     }
 
     fn program(&mut self, writes: &[(u32, u64)]) {
         writes
             .iter()
-            .for_each(|(msr, value)| assert_eq!(self.write(*msr, *value), Access::Done(())));
+            .for_each(|(msr, value)| assert_eq!(self.write(*msr, *value), Emulated::Done(())));
     }
 
     /// An entry, some events, and an exit.
@@ -51,8 +52,8 @@ impl Guest {
 #[test]
 fn the_guests_leaf_is_version_2_with_its_share() {
     let pmu = Guest::on(Machine::adaptive(4)).0;
-    assert_eq!(pmu.cpuid(0xa), Some(leaf([0x0730_0202, 0, 0, 0x601])));
-    assert_eq!((pmu.cpuid(0x23), pmu.cpuid(1)), (Some(leaf([0; 4])), None));
+    assert_eq!(pmu.cpuid(0xa, 0), Some(leaf([0x0730_0202, 0, 0, 0x601])));
+    assert_eq!((pmu.cpuid(0x23, 1), pmu.cpuid(1, 0)), (Some(leaf([0; 4])), None));
 }
 
 #[test]
@@ -94,18 +95,18 @@ fn what_the_guest_lacks_faults() {
     ];
     guest.1.writes();
     for (msr, value) in writes {
-        assert_eq!(guest.write(msr, value), Access::Fault, "{msr:#x}");
+        assert_eq!(guest.write(msr, value), Emulated::Fault, "{msr:#x}");
     }
     assert_eq!(guest.1.writes(), []);
     assert_eq!(
         [0x188, 0x345, 0x10].map(|msr| guest.read(msr)),
-        [Access::Fault, Access::Done(0x2000), Access::Other]
+        [Emulated::Fault, Emulated::Done(0x2000), Emulated::Other]
     );
     assert_eq!(
         [1, 2, 0x4000_0001].map(|ecx| guest.0.rdpmc(&mut guest.1, ecx).unwrap()),
-        [Access::Done(0), Access::Fault, Access::Fault]
+        [Emulated::Done(0), Emulated::Fault, Emulated::Fault]
     );
-    assert_eq!(Guest::on(Machine::core2()).write(0x4c1, 0), Access::Fault);
+    assert_eq!(Guest::on(Machine::core2()).write(0x4c1, 0), Emulated::Fault);
 }
 
 #[test]
@@ -118,9 +119,9 @@ fn counts_survive_a_switch_even_where_writes_are_sign_extended() {
             guest.run(0xc0, 7);
             guest.0.save(&mut guest.1).unwrap();
             assert_eq!([0xc1, 0x186, 0x309, 0x38d].map(|msr| guest.1.get(msr)), [0; 4]);
-            assert_eq!(guest.read(0x309), Access::Done(7 * round));
+            assert_eq!(guest.read(0x309), Emulated::Done(7 * round));
             guest.load();
-            assert_eq!(guest.read(0xc1), Access::Done(0x1_8000_0001 * round));
+            assert_eq!(guest.read(0xc1), Emulated::Done(0x1_8000_0001 * round));
         }
     }
 }
@@ -142,9 +143,9 @@ fn an_overflow_and_its_interrupt_wait_across_a_switch() {
     assert_eq!(guest.1.get(0x38e), 0x8);
     guest.load();
     assert_eq!([(); 2].map(|()| guest.0.take_interrupt(&mut guest.1).unwrap()), [true, false]);
-    assert_eq!((guest.read(0x38e), guest.read(0xc1)), (Access::Done(3), Access::Done(2)));
+    assert_eq!((guest.read(0x38e), guest.read(0xc1)), (Emulated::Done(3), Emulated::Done(2)));
     guest.program(&[(0x390, 1)]);
-    assert_eq!(guest.read(0x38e), Access::Done(2));
+    assert_eq!(guest.read(0x38e), Emulated::Done(2));
 }
 
 proptest! {
@@ -159,8 +160,8 @@ proptest! {
         host.iter().for_each(|(msr, value)| guest.1.set(*msr, *value));
         guest.1.set(0x38d, 0xb0);
         for (msr, value, shift) in writes {
-            prop_assert_ne!(guest.write(msr.as_u32(), value >> shift), Access::Other);
-            prop_assert_ne!(guest.read(msr.as_u32()), Access::Other);
+            prop_assert_ne!(guest.write(msr.as_u32(), value >> shift), Emulated::Other);
+            prop_assert_ne!(guest.read(msr.as_u32()), Emulated::Other);
         }
         prop_assert!(host.iter().all(|(msr, value)| guest.1.get(*msr) == *value));
         prop_assert_eq!((guest.1.get(0x38d) & !0xb, guest.1.get(0x186) & 5 << 19), (0xb0, 0));

@@ -15,7 +15,7 @@ fn with_stack(signature: u32, format: Option<u64>, features: &[Feature]) -> (Mac
     let mut machine = Machine::new(signature, [0; 4], format, features);
     machine.cpuid = machine.cpuid.with(0x1c, 0, leaf([0x4000_000b, 7, 7, 0])).unwrap();
     // SAFETY: the MSRs are in memory.
-    let lbr = unsafe { Lbr::detect(&machine, &machine) }.unwrap().unwrap();
+    let lbr = unsafe { Lbr::read(&machine, &machine) }.unwrap().unwrap();
     let others = [0x1c8, 0x1c9, 0x1d7, 0x1d8, 0x1da, 0x1dd, 0x1de, 0x14ce, 0x14cf];
     lbr.entry_msrs().map(|msr| msr.as_u32()).chain(others).for_each(|msr| machine.set(msr, 0));
     (machine, lbr)
@@ -62,7 +62,7 @@ fn an_unknown_model_or_a_hypervisor_without_a_format_has_no_stack() {
     {
         let machine = Machine::new(signature, [0; 4], Some(format), features);
         // SAFETY: the MSRs are in memory.
-        assert_eq!(unsafe { Lbr::detect(&machine, &machine) }, Ok(None));
+        assert_eq!(unsafe { Lbr::read(&machine, &machine) }, Ok(None));
     }
 }
 

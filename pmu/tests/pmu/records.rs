@@ -24,7 +24,7 @@ fn member(record: &PebsRecord<'_>, name: &str) -> Option<u64> {
         "tsx_tuning" => record.transaction().map(|transaction| transaction.bits()),
         "tsc" => record.tsc(),
         _ => record.gpr(
-            Gpr::ALL
+            Gpr::LEGACY
                 .into_iter()
                 .find(|gpr| gpr.to_string().to_lowercase().ends_with(name))
                 .unwrap(),

@@ -73,7 +73,8 @@ fn an_interrupting_buffer_has_the_sdms_flags_for_each_ring() {
         }
         assert_eq!([1, 2].map(|n| append(&machine, 0, &[n, 9, 0])), [false, true]);
         assert_eq!(sources(&mut store, &mut machine), [1, 2]);
-        store.uninstall(&mut machine).unwrap();
+        // SAFETY: it was installed there.
+        unsafe { store.uninstall(&mut machine) }.unwrap();
         assert_eq!((machine.get(0x1d9), machine.writes().pop()), (0, Some((0x600, 0))));
     }
 }

@@ -5,9 +5,8 @@ use core::arch::naked_asm;
 use core::fmt;
 
 use anyhow::Result;
-use rootmode::arch::value::Value;
 use rootmode::prelude::*;
-use rootmode::vmcs::{BasicExitReason, Encoding, ExitReason, Field, Group, Guarded};
+use rootmode::vmcs::{Encoding, ExitReason, Field, Group, Guarded};
 use rootmode::vmx::{EntryFailure, VmFail, instructions};
 
 use crate::case::Case;
@@ -163,13 +162,7 @@ impl<'a> Launcher<'a> {
         let (reason, detail) =
             (self.vmcs.read(exit::REASON)?, self.vmcs.read(exit::QUALIFICATION)?);
         if reason.contains(ExitReason::ENTRY_FAILURE) {
-            return Ok(Outcome::Refused(match reason.basic() {
-                BasicExitReason::INVALID_GUEST_STATE => {
-                    EntryFailure::GuestState(Value::from_raw(detail))
-                }
-                BasicExitReason::MSR_LOADING => EntryFailure::MsrLoading { entry: detail },
-                _ => EntryFailure::Other(reason),
-            }));
+            return Ok(Outcome::Refused(EntryFailure::of_exit(reason, detail)));
         }
         // SAFETY: the region is this VMCS's own, and is current again afterwards.
         unsafe {

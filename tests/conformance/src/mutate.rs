@@ -101,7 +101,7 @@ impl Mutator {
                 old ^ (rng.u64(..) | u64::from(part.shape().is_none()) << part.low_bit())
                     & part.mask()
             }
-            _ => self.value(old, field.bits(), rng),
+            _ => self.value(old, field.width_bits(), rng),
         };
         case.vmcs.set_raw(field, new).expect("the value fits");
     }

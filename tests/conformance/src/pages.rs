@@ -88,7 +88,7 @@ impl MemoryRead<HostPhysAddr> for Pages {
             // SAFETY: the bytes lie in the claimed memory, which nothing writes meanwhile.
             unsafe { buffer.as_mut_ptr().copy_from_nonoverlapping(start as *const u8, length) };
         } else {
-            return Err(Unreachable { address, length });
+            return Err(Unreachable::new(address, length));
         }
         Ok(())
     }

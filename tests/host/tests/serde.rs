@@ -38,7 +38,7 @@ fn capabilities_keep_their_stored_form() {
 fn every_field_and_msr_comes_back_from_both_formats() {
     let mut vmcs = MemoryVmcs::new();
     for field in Encoding::named() {
-        let value = (u64::MAX >> (64 - field.bits())) - u64::from(field.index());
+        let value = (u64::MAX >> (64 - field.width_bits())) - u64::from(field.index());
         vmcs.set_raw(field, value).unwrap();
     }
     let record = |caps: Capabilities, msr| caps.with_msr(msr, u64::MAX - 1).unwrap();

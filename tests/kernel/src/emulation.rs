@@ -9,7 +9,7 @@ use rootmode::arch::{PAGE_SIZE, Xcr0};
 use rootmode::msr::{Efer, MsrAddr};
 use rootmode::prelude::*;
 use rootmode::vmcs::ExceptionBitmap;
-use rootmode::vmx::attachment::{MsrAccess, MsrBitmap};
+use rootmode::vmx::attachment::{Direction, MsrBitmap};
 use rootmode::vmx::xsave_buffer_size;
 use rootmode_runtime::{Frames, guest_code, memory};
 
@@ -44,7 +44,7 @@ fn effect(
     let exited = matches!(exit, Exit::Cr(_) | Exit::Wrmsr(..));
     check_eq!((value, exited), (value, must_exit));
     match exit {
-        Exit::Cr(access) => guest.vcpu.emulate_cr_access(access, guest.ram)?,
+        Exit::Cr(access) => guest.vcpu.emulate_cr(access, guest.ram)?,
         Exit::Wrmsr(msr, value) => guest.vcpu.emulate_wrmsr(msr, value)?,
         _ => {}
     }
@@ -192,10 +192,10 @@ fn msr_writes_match_the_cpu(machine: &mut Machine) -> Result<()> {
         {
             guest.vcpu.registers_mut().rcx = msr.as_u32().into();
             let before = guest.vcpu.msr(msr)?.unwrap_or(0);
-            guest.vcpu.attached_mut::<MsrBitmap>()?.pass(msr, MsrAccess::Write)?;
+            guest.vcpu.attached_mut::<MsrBitmap>()?.pass(msr, Direction::Write)?;
             let native = (effect(guest, &start, value, false)?, guest.vcpu.msr(msr)?);
             let _ = guest.vcpu.set_msr(msr, before)?;
-            guest.vcpu.attached_mut::<MsrBitmap>()?.intercept(msr, MsrAccess::Write);
+            guest.vcpu.attached_mut::<MsrBitmap>()?.intercept(msr, Direction::Write);
             let emulated = (effect(guest, &start, value, true)?, guest.vcpu.msr(msr)?);
             check_eq!((msr, value, emulated), (msr, value, native));
         }
@@ -239,7 +239,7 @@ fn cr3_loads_flush_the_tlb(machine: &mut Machine) -> Result<()> {
         guest.ram.put(DATA + PAGE_SIZE, &[2])?;
         loop {
             match next(guest)? {
-                Exit::Cr(access) => guest.vcpu.emulate_cr_access(access, guest.ram)?,
+                Exit::Cr(access) => guest.vcpu.emulate_cr(access, guest.ram)?,
                 Exit::Invlpg(address) => {
                     guest.vcpu.flush_page(address)?;
                     guest.vcpu.flush_page(LinearAddr::new(1 << 62))?;

@@ -9,7 +9,7 @@ use harness::guest::CODE;
 use harness::scenario::Machine;
 use rootmode::prelude::*;
 use rootmode::vmcs::{AccessError, Encoding, Group, MemoryVmcs};
-use rootmode::vmx::attachment::ShadowVmcs;
+use rootmode::vmx::attachment::{Direction, ShadowVmcs};
 use rootmode::vmx::{Support, Vmcs};
 use rootmode_runtime::{Frames, guest_code};
 
@@ -52,7 +52,7 @@ fn fields_have_their_widths(machine: &mut Machine) -> Result<()> {
         // Access rights keep only their defined bits.
         let pattern =
             if field.name().is_some_and(|name| name.ends_with("RIGHTS")) { 0x1_f0ff } else { !0 };
-        let widest = pattern & !0u64 >> (64 - field.bits());
+        let widest = pattern & !0u64 >> (64 - field.width_bits());
         for (field, value) in
             [Some((field, widest)), Some((field, !0)), field.high().map(|high| (high, 5))]
                 .into_iter()
@@ -106,7 +106,8 @@ fn vmcs_shadowing(machine: &mut Machine) -> Result<()> {
     long_mode(machine, Secondary::VMCS_SHADOWING, code, |guest| {
         let mut shadow =
             ShadowVmcs::new(guest.vcpu.root(), [Frames.take()?, Frames.take()?, Frames.take()?])?;
-        shadow.share(guest::RIP, true, true).share(guest::RSP, true, false);
+        shadow.pass(guest::RIP, Direction::ReadWrite).pass(guest::RSP, Direction::ReadWrite);
+        shadow.intercept(guest::RSP, Direction::Write);
         guest.vcpu.attach_shadow(shadow)?;
         guest.vcpu.with_shadow(|shadow| {
             shadow.write(guest::RIP, 41).and(shadow.write(guest::RSP, 7))

@@ -118,16 +118,16 @@ fn every_invalidation_executes(machine: &mut Machine) -> Result<()> {
         root.invept(InveptScope::AllContexts)?;
         for scope in [
             VpidScope::Address(vpid, LinearAddr::new(!0xfff)),
-            VpidScope::Single(vpid),
-            VpidScope::All,
-            VpidScope::SingleRetainingGlobals(vpid),
+            VpidScope::SingleContext(vpid),
+            VpidScope::AllContexts,
+            VpidScope::SingleContextRetainingGlobals(vpid),
         ] {
             root.invvpid(scope)?;
         }
         // Each operand is where the CPU looks for it: spoiling it makes the instruction fail.
         for result in [
             root.invept(InveptScope::SingleContext(Eptp::empty())),
-            root.invvpid(VpidScope::Single(Vpid::HOST)),
+            root.invvpid(VpidScope::SingleContext(Vpid::HOST)),
             root.invvpid(VpidScope::Address(vpid, LinearAddr::new(1 << 62))),
         ] {
             let Err(Error::Instruction(VmFail::Valid(E::INVALID_INVALIDATION_OPERAND))) = result

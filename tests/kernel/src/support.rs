@@ -107,3 +107,15 @@ pub fn unblock_nmis(machine: &mut Machine) -> Result<()> {
         })
     })
 }
+
+/// Sets bits of the guest's CR4, even those for state that it then shares with the host.
+///
+/// # Safety
+///
+/// The guest leaves that state as it found it.
+pub unsafe fn share_cr4(guest: &mut Running<'_>, bits: Cr4) -> Result<()> {
+    let mask = guest.vcpu.read(control::CR4_MASK)?;
+    // SAFETY: by the contract.
+    unsafe { guest.vcpu.write_unchecked(control::CR4_MASK, mask - bits)? };
+    Ok(guest.vcpu.update(guest::CR4, |cr4| cr4 | bits)?)
+}

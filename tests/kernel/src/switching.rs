@@ -12,7 +12,7 @@ use rootmode::arch::{AccessRights, Segment, SegmentRegister, SegmentType, Select
 use rootmode::msr::Pat;
 use rootmode::prelude::*;
 use rootmode::vmcs::TscMultiplier;
-use rootmode::vmx::attachment::{IoBitmap, MsrAccess, MsrBitmap, MsrLists};
+use rootmode::vmx::attachment::{Direction, IoBitmap, MsrBitmap, MsrLists};
 use rootmode::vmx::{HostError, Outcome, xsave_buffer_size};
 use rootmode_runtime::apic::{Apic, Ipi};
 use rootmode_runtime::{Frames, guest_code, memory, trap};
@@ -183,7 +183,7 @@ fn extended_state_is_switched(machine: &mut Machine) -> Result<()> {
             guest.vcpu.set_cr4(guest.vcpu.cr4()? | Cr4::OSXSAVE, guest.ram)?,
             Outcome::Done(())
         );
-        check_eq!(guest.vcpu.set_xcr0(Xcr0::X87 | Xcr0::SSE | Xcr0::AVX), Outcome::Done(()));
+        check_eq!(guest.vcpu.set_xcr0(Xcr0::X87 | Xcr0::SSE | Xcr0::AVX)?, Outcome::Done(()));
         // The size for this XCR0: the legacy area, the header, and sixteen upper halves.
         check_eq!(guest.vcpu.cpuid(&cpu, 0xd, 0)?.ebx, 512 + 64 + 256);
         ensure!(Feature::OSXSAVE.is_set(guest.vcpu.cpuid(&cpu, 1, 0)?));
@@ -222,7 +222,7 @@ fn msr_lists_switch_an_msr(machine: &mut Machine) -> Result<()> {
     let code = guest_code!(64, "2: rdmsr", "inc eax", "wrmsr", "vmcall", "jmp 2b");
     long_mode(machine, PLAIN, code, |guest| {
         let mut bitmap = MsrBitmap::intercept_all(Frames.take()?);
-        bitmap.pass(ia32::KERNEL_GS_BASE, MsrAccess::ReadWrite)?;
+        bitmap.pass(ia32::KERNEL_GS_BASE, Direction::ReadWrite)?;
         guest.vcpu.attach(bitmap)?;
         guest.vcpu.attach(MsrLists::new([Frames.take()?, Frames.take()?]))?;
         let lists = guest.vcpu.attached_mut::<MsrLists>()?;
@@ -288,16 +288,16 @@ fn bitmap_edges(machine: &mut Machine) -> Result<()> {
         let msrs = [ia32::SYSENTER_ESP, ia32::SYSENTER_EIP, ia32::FS_BASE, ia32::GS_BASE]
             .map(|msr| msr.address());
         for (chosen, access) in
-            msrs.into_iter().flat_map(|msr| [(msr, MsrAccess::Read), (msr, MsrAccess::Write)])
+            msrs.into_iter().flat_map(|msr| [(msr, Direction::Read), (msr, Direction::Write)])
         {
             for msr in msrs {
                 let bitmap = guest.vcpu.attached_mut::<MsrBitmap>()?;
-                bitmap.pass(msr, MsrAccess::ReadWrite)?.intercept(chosen, access);
+                bitmap.pass(msr, Direction::ReadWrite)?.intercept(chosen, access);
                 guest.vcpu.set_state(&start)?;
                 guest.vcpu.registers_mut().rcx = msr.as_u32().into();
                 let expected = match access {
                     _ if msr != chosen => Exit::Hlt,
-                    MsrAccess::Read => Exit::Rdmsr(msr),
+                    Direction::Read => Exit::Rdmsr(msr),
                     _ => Exit::Wrmsr(msr, 0),
                 };
                 guest.expect(expected)?;

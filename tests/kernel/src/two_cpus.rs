@@ -34,7 +34,7 @@ fn init_and_sipi(machine: &mut Machine) -> Result<()> {
         guest_code!(16, "mov ebx, edx", "hlt"),
         |guest| {
             ensure!(!guest.vcpu.start_up(vector)?, "a running guest took a start-up IPI");
-            guest.vcpu.init(0x306c3)?;
+            guest.vcpu.init(rootmode::msr::Signature::from_bits_retain(0x306c3))?;
             // A start-up IPI is lost unless it finds the guest waiting, so they keep coming.
             let sender = other.spawn(move |root| {
                 while !RECEIVED.load(SeqCst) {

@@ -67,7 +67,7 @@ layout! {
         /// What the index is multiplied by.
         scale, with_scale: Scale = 0..=1;
         /// The register operand.
-        register1, with_register1: Gpr = 3..=6;
+        register1: Gpr = 3..=6;
         /// The width of addresses.
         address_size, with_address_size: AddressSize = 7..=9;
         /// The width of the operand.
@@ -75,11 +75,34 @@ layout! {
         /// The segment of the memory operand.
         segment, with_segment: SegmentRegister = 15..=17;
         /// The index register.
-        index, with_index: Gpr = 18..=21;
+        index: Gpr = 18..=21;
         /// The base register.
-        base, with_base: Gpr = 23..=26;
+        base: Gpr = 23..=26;
         /// The second register operand; for descriptor tables, the instruction.
-        register2, with_register2: Gpr = 28..=31;
+        register2: Gpr = 28..=31;
+    }
+}
+
+/// Not public, since the registers of APX will not fit in these four bits.
+impl InstructionInfo {
+    const fn with_gpr_at(self, low: u32, register: Gpr) -> Self {
+        Self(self.0 & !(0xf << low) | (register.number() as u32) << low)
+    }
+
+    pub(super) const fn with_register1(self, register: Gpr) -> Self {
+        self.with_gpr_at(3, register)
+    }
+
+    pub(super) const fn with_index(self, register: Gpr) -> Self {
+        self.with_gpr_at(18, register)
+    }
+
+    pub(super) const fn with_base(self, register: Gpr) -> Self {
+        self.with_gpr_at(23, register)
+    }
+
+    pub(super) const fn with_register2(self, register: Gpr) -> Self {
+        self.with_gpr_at(28, register)
     }
 }
 

@@ -25,8 +25,6 @@ pub use memory::{ApicAccess, ApicAccessKind, ApicOffset, EptViolation, PmlFull, 
 pub use register::{ControlRegister, CrAccess, CrAccessKind, DrAccess};
 use rootmode_arch::value::Value;
 use rootmode_arch::{LinearAddr, Vector};
-#[doc(no_inline)]
-pub use rootmode_debugregs::DebugRegister;
 use rootmode_msr_defs::MsrAddr;
 
 use crate::{AccessError, BasicExitReason as Reason, EventInfo, EventKind, VmcsRead, exit};
@@ -52,16 +50,19 @@ pub enum Qualification {
     /// An I/O instruction.
     Io(IoAccess),
     /// MWAIT.
+    #[non_exhaustive]
     Mwait {
         /// Whether MONITOR had armed the address-range monitor.
         armed: bool,
     },
     /// WBINVD or WBNOINVD.
+    #[non_exhaustive]
     Wbinvd {
         /// Whether it was WBNOINVD.
         keeps_lines: bool,
     },
     /// WRMSR or WRMSRNS.
+    #[non_exhaustive]
     Wrmsr {
         /// Whether it was WRMSRNS.
         non_serializing: bool,
@@ -87,6 +88,7 @@ pub enum Qualification {
     /// The entry of the MSR-load list that failed, counted from 1.
     MsrListEntry(u64),
     /// The exit has no qualification that the library knows, or a number has reserved bits set.
+    /// A later release may decode it, so test [`encode`](Self::encode)'s number instead of this case.
     Other(u64),
 }
 

@@ -69,8 +69,8 @@ fields! {
     VMWRITE_BITMAP: HostPhysAddr, Guarded = 0x2028, if Secondary::VMCS_SHADOWING;
     /// Where the CPU describes a virtualization exception.
     VE_INFORMATION_ADDRESS: HostPhysAddr, Guarded = 0x202a, if Secondary::EPT_VIOLATION_VE;
-    /// The components for which XSAVES and XRSTORS cause exits.
-    XSS_EXITING_BITMAP: Xss, ReadWrite = 0x202c, if Secondary::ENABLE_XSAVES;
+    /// The components for which XSAVES and XRSTORS cause exits. Any other is the host's too.
+    XSS_EXITING_BITMAP: Xss, Guarded = 0x202c, if Secondary::ENABLE_XSAVES;
     /// The ENCLS leaves that cause exits; bit 63 stands for all from 63 on.
     ENCLS_EXITING_BITMAP: u64, ReadWrite = 0x202e, if Secondary::ENABLE_ENCLS_EXITING;
     /// The root of the sub-page permission table.
@@ -144,10 +144,10 @@ fields! {
     INSTRUCTION_TIMEOUT: u32, ReadWrite = 0x4024, if Secondary::INSTRUCTION_TIMEOUT;
     /// The encryption key of a SEAM guest's private memory.
     SEAM_GUEST_KEY_ID: u32, Guarded = 0x4026, when Seam;
-    /// The bits of CR0 that the host owns.
-    CR0_MASK: Cr0, ReadWrite = 0x6000;
-    /// The bits of CR4 that the host owns.
-    CR4_MASK: Cr4, ReadWrite = 0x6002;
+    /// The bits of CR0 that the host owns. A guest that owns CD turns the host's caches off.
+    CR0_MASK: Cr0, Guarded = 0x6000;
+    /// The bits of CR4 that the host owns. They keep a guest from state that is not switched.
+    CR4_MASK: Cr4, Guarded = 0x6002;
     /// What the guest reads in the host's bits of CR0.
     CR0_SHADOW: Cr0, ReadWrite = 0x6004;
     /// What the guest reads in the host's bits of CR4.

@@ -58,8 +58,8 @@ fields! {
     /// IA32_BNDCFGS.
     BNDCFGS: Bndcfgs, ReadWrite = 0x2812,
         if EntryControls::LOAD_BNDCFGS | ExitControls::CLEAR_BNDCFGS;
-    /// IA32_RTIT_CTL.
-    RTIT_CTL: RtitCtl, ReadWrite = 0x2814,
+    /// IA32_RTIT_CTL. A trace can go to host-physical memory.
+    RTIT_CTL: RtitCtl, Guarded = 0x2814,
         if EntryControls::LOAD_RTIT_CTL | ExitControls::CLEAR_RTIT_CTL;
     /// IA32_LBR_CTL.
     LBR_CTL: LbrCtl, ReadWrite = 0x2816,

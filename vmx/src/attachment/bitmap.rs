@@ -37,7 +37,11 @@ pub struct IoBitmap {
 attachment!(
     IoBitmap,
     Primary::USE_IO_BITMAPS.to_set(),
-    [control::IO_BITMAP_A, control::IO_BITMAP_B]
+    [control::IO_BITMAP_A, control::IO_BITMAP_B],
+    {
+        const AFTERWARDS: rootmode_vmcs_fields::ControlSet =
+            Primary::UNCONDITIONAL_IO_EXITING.to_set();
+    }
 );
 
 impl IoBitmap {
@@ -69,12 +73,12 @@ impl IoBitmap {
     }
 }
 
-/// RDMSR, WRMSR or both.
+/// Which accesses to an MSR, or to a field of a shadow VMCS, are meant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum MsrAccess {
-    /// RDMSR.
+pub enum Direction {
+    /// RDMSR or VMREAD.
     Read,
-    /// WRMSR.
+    /// WRMSR or VMWRITE.
     Write,
     /// Both.
     ReadWrite,
@@ -121,7 +125,7 @@ impl MsrBitmap {
     }
 
     /// Makes an access cause an exit.
-    pub fn intercept(&mut self, msr: impl Into<MsrAddr>, access: MsrAccess) -> &mut Self {
+    pub fn intercept(&mut self, msr: impl Into<MsrAddr>, access: Direction) -> &mut Self {
         self.set(msr.into(), access, true);
         self
     }
@@ -130,7 +134,7 @@ impl MsrBitmap {
     pub fn pass(
         &mut self,
         msr: impl Into<MsrAddr>,
-        access: MsrAccess,
+        access: Direction,
     ) -> Result<&mut Self, NotInBitmap> {
         let msr = msr.into();
         Self::bits(msr, access).next().ok_or(NotInBitmap(msr))?;
@@ -138,24 +142,24 @@ impl MsrBitmap {
         Ok(self)
     }
 
-    /// Whether an access causes an exit; for [`MsrAccess::ReadWrite`], whether both do.
-    pub fn intercepts(&self, msr: impl Into<MsrAddr>, access: MsrAccess) -> bool {
+    /// Whether an access causes an exit; for [`Direction::ReadWrite`], whether both do.
+    pub fn intercepts(&self, msr: impl Into<MsrAddr>, access: Direction) -> bool {
         Self::bits(msr.into(), access).all(|index| bit(&self.frames, index))
     }
 
-    pub(crate) fn set(&mut self, msr: MsrAddr, access: MsrAccess, intercept: bool) {
+    pub(crate) fn set(&mut self, msr: MsrAddr, access: Direction, intercept: bool) {
         Self::bits(msr, access).for_each(|index| set_bit(&mut self.frames, index, intercept));
     }
 
     /// The four quarters of the page are: low reads, high reads, low writes, high writes.
-    fn bits(msr: MsrAddr, access: MsrAccess) -> impl Iterator<Item = usize> {
+    fn bits(msr: MsrAddr, access: Direction) -> impl Iterator<Item = usize> {
         let offset = (msr.as_u32() & 0x1fff) as usize;
         let read = match msr.as_u32() & !0x1fff {
             0 => Some(offset),
             0xc000_0000 => Some(0x2000 | offset),
             _ => None,
         };
-        let write = read.map(|index| 0x4000 | index).filter(|_| access != MsrAccess::Read);
-        read.filter(|_| access != MsrAccess::Write).into_iter().chain(write)
+        let write = read.map(|index| 0x4000 | index).filter(|_| access != Direction::Read);
+        read.filter(|_| access != Direction::Write).into_iter().chain(write)
     }
 }

@@ -49,17 +49,17 @@ impl EptpList {
         Self { frames: filled([frame], 0) }
     }
 
-    /// Fills or empties an entry. Returns false if `index` is beyond the list.
+    /// Fills or empties an entry.
     ///
     /// # Safety
     ///
     /// As for [`set_ept`](crate::LoadedVcpu::set_ept), while the entry holds the pointer and for as
     /// long as a guest that picked it uses it.
-    #[must_use]
-    pub unsafe fn set(&mut self, index: u16, eptp: Option<Eptp>) -> bool {
+    pub unsafe fn set(&mut self, index: u16, eptp: Option<Eptp>) -> Result<(), Error> {
         let [frame] = &mut self.frames;
         let entry = frame.bytes_mut().as_chunks_mut().0.get_mut(usize::from(index));
-        entry.map(|entry| *entry = eptp.unwrap_or_default().bits().to_le_bytes()).is_some()
+        *entry.ok_or(Error::BeyondEptpList(index))? = eptp.unwrap_or_default().bits().to_le_bytes();
+        Ok(())
     }
 
     /// The pointer in an entry.

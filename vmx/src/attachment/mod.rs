@@ -12,7 +12,7 @@ mod posted;
 mod shadow;
 
 pub use apic::{ApicAccessPage, VirtualApic};
-pub use bitmap::{IoBitmap, MsrAccess, MsrBitmap, NotInBitmap};
+pub use bitmap::{Direction, IoBitmap, MsrBitmap, NotInBitmap};
 pub use ept::{EptpList, PmlLog, VeInformation, VePage};
 pub use msr_lists::{MsrListError, MsrLists};
 pub use posted::{PostedInterruptDescriptor, PostedInterrupts};
@@ -31,11 +31,13 @@ pub(crate) mod sealed {
     use crate::{Capabilities, Error};
 
     /// How a type is hooked into the VMCS.
-    pub trait Install: Sized {
+    pub(crate) trait Install: Sized {
         /// The controls that make the CPU use it.
         const CONTROLS: ControlSet;
         /// Controls that it needs too, and that stay on when it is detached.
         const NEEDS: ControlSet = ControlSet::EMPTY;
+        /// Controls that keep the guest confined in its place, once it is detached.
+        const AFTERWARDS: ControlSet = ControlSet::EMPTY;
         /// The fields that take [`addresses`](Self::addresses), in the same order.
         const POINTERS: &'static [Field<HostPhysAddr, Guarded>];
 
@@ -59,7 +61,7 @@ pub(crate) mod sealed {
     }
 
     /// Where a virtual CPU keeps a type.
-    pub trait Stored: Sized {
+    pub(crate) trait Stored: Sized {
         /// The type's name, for errors.
         const NAME: &'static str;
         /// Its place.
@@ -70,6 +72,7 @@ pub(crate) mod sealed {
 }
 
 /// Something that [`attach`](crate::LoadedVcpu::attach) takes: the types of this module.
+#[allow(private_bounds, reason = "it seals the trait, and keeps its workings private")]
 pub trait Attachment: sealed::Install + sealed::Stored {
     /// Takes the attachment apart.
     fn into_frames(self) -> impl Iterator<Item = Frame>;
@@ -127,7 +130,7 @@ mod store {
 
     /// One attachment of a virtual CPU.
     #[derive(Debug)]
-    pub struct Slot<T> {
+    pub(crate) struct Slot<T> {
         pub(crate) value: Option<T>,
         /// Whether the user has had `&mut T` since the VMCS was last written.
         pub(crate) borrowed: bool,
@@ -143,7 +146,7 @@ mod store {
         ($($field:ident: $ty:ident),*) => {
             /// Every attachment of a virtual CPU.
             #[derive(Debug, Default)]
-            pub struct Attachments {
+            pub(crate) struct Attachments {
                 $($field: Slot<$ty>,)*
             }
 

@@ -4,9 +4,9 @@ use rootmode_arch::Frame;
 use rootmode_vmcs_fields::{Encoding, Secondary, VmcsWrite, control, guest};
 
 use super::bitmap::set_bit;
-use super::{NOWHERE, filled};
+use super::{Direction, NOWHERE, filled};
 use crate::hardware::{CurrentVmcs, instructions};
-use crate::{Error, RealVcpu, Rejected, Vmcs, VmxRoot};
+use crate::{Error, LoadedVcpu, Rejected, Vmcs, VmxRoot};
 
 /// A shadow VMCS, and the bitmaps that choose which of its fields the guest may access.
 ///
@@ -37,13 +37,23 @@ impl ShadowVmcs {
         }
     }
 
-    /// Chooses whether the guest can read and write a field without an exit. An encoding with a
-    /// bit above 14 always causes one.
-    pub fn share(&mut self, field: impl Into<Encoding>, read: bool, write: bool) -> &mut Self {
-        let index = field.into().as_u32() as usize;
-        if index < 0x8000 {
-            set_bit(&mut self.bitmaps, index, !read);
-            set_bit(&mut self.bitmaps, 0x8000 | index, !write);
+    /// Lets the guest access a field without an exit. An encoding with a bit above 14 always causes one.
+    pub fn pass(&mut self, field: impl Into<Encoding>, direction: Direction) -> &mut Self {
+        self.set(field.into(), direction, false)
+    }
+
+    /// Makes an access to a field cause an exit.
+    pub fn intercept(&mut self, field: impl Into<Encoding>, direction: Direction) -> &mut Self {
+        self.set(field.into(), direction, true)
+    }
+
+    fn set(&mut self, field: Encoding, direction: Direction, intercept: bool) -> &mut Self {
+        let index = field.as_u32() as usize;
+        if index < 0x8000 && direction != Direction::Write {
+            set_bit(&mut self.bitmaps, index, intercept);
+        }
+        if index < 0x8000 && direction != Direction::Read {
+            set_bit(&mut self.bitmaps, 0x8000 | index, intercept);
         }
         self
     }
@@ -69,7 +79,7 @@ impl ShadowVmcs {
     }
 }
 
-impl RealVcpu<'_> {
+impl LoadedVcpu<'_, CurrentVmcs<'_>> {
     /// Turns VMCS shadowing on, with this shadow.
     pub fn attach_shadow(&mut self, shadow: ShadowVmcs) -> Result<(), Rejected<ShadowVmcs>> {
         let attached = match self.context.shadow {

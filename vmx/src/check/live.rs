@@ -1,14 +1,16 @@
 //! Checking the VMCS of a virtual CPU on a real CPU.
 
+use core::ptr::NonNull;
+
 use rootmode_arch::cpuid::Feature;
-use rootmode_arch::memory::{MemoryRead, Unreachable, Window};
-use rootmode_arch::{Frame, HostPhysAddr};
+use rootmode_arch::memory::{MemoryRead, SharedWindow, Unreachable};
+use rootmode_arch::{Frame, HostPhysAddr, Page};
 use rootmode_msr_defs::{CpuProfile, MsrRead, RtitCtl, ia32};
 use rootmode_vmcs_fields::EntryControls;
 
 use super::{Checker, Report};
 use crate::vcpu::Context;
-use crate::{EntryFailure, RealVcpu, instructions};
+use crate::{CurrentVmcs, EntryFailure, LoadedVcpu, instructions};
 
 /// The memory that VM entry reads and that a virtual CPU owns.
 struct Owned<'a>(&'a Context);
@@ -22,13 +24,18 @@ impl MemoryRead<HostPhysAddr> for Owned<'_> {
         let shadow = self.0.shadow.as_ref().map(|shadow| shadow.vmcs.region());
         let mut frames = self.0.attachments.read_by_entry().into_iter().chain([shadow]).flatten();
         match frames.find(|frame: &&Frame| frame.address() == address.page_base()) {
-            Some(frame) => Window::new(frame.address(), frame.bytes()).read_bytes(address, buffer),
-            None => Err(Unreachable { address, length: buffer.len() }),
+            Some(frame) => {
+                let bytes = NonNull::slice_from_raw_parts(frame.as_ptr().cast(), size_of::<Page>());
+                // SAFETY: the virtual CPU owns the frame and is borrowed. No plain reference is made,
+                // since the CPU can write an active shadow VMCS back at any time.
+                unsafe { SharedWindow::new(frame.address(), bytes) }.read_bytes(address, buffer)
+            }
+            None => Err(Unreachable::new(address, buffer.len())),
         }
     }
 }
 
-impl<'a> RealVcpu<'a> {
+impl<'a> LoadedVcpu<'_, CurrentVmcs<'a>> {
     /// Finds out why [`run`](Self::run) failed to enter. Call it before you change the VMCS.
     ///
     /// ```no_run

@@ -43,7 +43,7 @@ impl ControlProblem {
         first.chain(with_dependencies(requested.into()).iter()).find_map(|control| {
             let msr = caps.limits(control.word()).msr;
             // The MSR of a 32-bit word has the allowed 1-settings in its upper half.
-            let half = if control.word().encoding().bits() == 32 { 32 } else { 0 };
+            let half = if control.word().encoding().width_bits() == 32 { 32 } else { 0 };
             match caps.can_set(control) {
                 _ if forbidden.contains(control) => Some(Self::Forbidden { requested, control }),
                 Support::No => {

@@ -18,11 +18,11 @@ pub enum VpidScope {
     /// Those of one page of one guest.
     Address(Vpid, LinearAddr),
     /// Those of one guest.
-    Single(Vpid),
+    SingleContext(Vpid),
     /// Those of every guest.
-    All,
+    AllContexts,
     /// Those of one guest, except for global pages.
-    SingleRetainingGlobals(Vpid),
+    SingleContextRetainingGlobals(Vpid),
 }
 
 /// Why the VMX instruction that just ran failed. The error field can be read exactly when the
@@ -229,9 +229,9 @@ pub unsafe fn invept(scope: InveptScope) -> Result<(), VmFail> {
 pub unsafe fn invvpid(scope: VpidScope) -> Result<(), VmFail> {
     let (kind, vpid, address): (u64, _, _) = match scope {
         VpidScope::Address(vpid, address) => (0, vpid, address),
-        VpidScope::Single(vpid) => (1, vpid, LinearAddr::ZERO),
-        VpidScope::All => (2, Vpid::HOST, LinearAddr::ZERO),
-        VpidScope::SingleRetainingGlobals(vpid) => (3, vpid, LinearAddr::ZERO),
+        VpidScope::SingleContext(vpid) => (1, vpid, LinearAddr::ZERO),
+        VpidScope::AllContexts => (2, Vpid::HOST, LinearAddr::ZERO),
+        VpidScope::SingleContextRetainingGlobals(vpid) => (3, vpid, LinearAddr::ZERO),
     };
     let descriptor = [vpid.number().into(), address.as_u64()];
     // SAFETY: by the contract.

@@ -34,7 +34,7 @@ impl VmxRoot {
     /// CR0.NE, CR4.VMXE and CR4.OSFXSR. While VMX is on, the CPU ignores INIT.
     pub fn enable(mut cpu: Cpu, mut region: Frame) -> Result<Self, Rejected<Frame, EnableError>> {
         let (cr0, cr4) = (cpu.cr0(), cpu.cr4());
-        let entered = EnablePlan::new(&cpu, cr0, cr4).and_then(|plan| {
+        let entered = EnablePlan::new(&cpu, &cpu, cr0, cr4).and_then(|plan| {
             if !plan.capabilities.can_address(region.address()) {
                 return Err(EnableError::BadFrame(region.address()));
             }
@@ -108,13 +108,15 @@ impl VmxRoot {
         use VpidScope::*;
         let scope = match scope {
             Address(..) if self.has(EptVpidCap::INVVPID_ADDRESS) => scope,
-            SingleRetainingGlobals(_) if self.has(EptVpidCap::INVVPID_RETAINING_GLOBALS) => scope,
-            Address(vpid, _) | Single(vpid) | SingleRetainingGlobals(vpid)
+            SingleContextRetainingGlobals(_) if self.has(EptVpidCap::INVVPID_RETAINING_GLOBALS) => {
+                scope
+            }
+            Address(vpid, _) | SingleContext(vpid) | SingleContextRetainingGlobals(vpid)
                 if self.has(EptVpidCap::INVVPID_SINGLE_CONTEXT) =>
             {
-                Single(vpid)
+                SingleContext(vpid)
             }
-            _ => All,
+            _ => AllContexts,
         };
         self.invalidate(EptVpidCap::INVVPID, "INVVPID", || {
             // SAFETY: the CPU is in VMX root operation and has the instruction.

@@ -8,9 +8,11 @@ use rootmode_vmcs_fields::{Secondary, VmcsRead, control};
 use super::instructions::{self, VpidScope};
 use super::switch::{self, InterruptsOff};
 use crate::vcpu::{PseudoDescriptor, Work};
-use crate::{EntryFailure, Error, Exit, HostError, HostState, RealVcpu, Rejected, VmxRoot};
+use crate::{
+    CurrentVmcs, EntryFailure, Error, Exit, HostError, HostState, LoadedVcpu, Rejected, VmxRoot,
+};
 
-impl<'a> RealVcpu<'a> {
+impl<'a> LoadedVcpu<'_, CurrentVmcs<'a>> {
     /// The CPU that the guest runs on.
     #[inline]
     pub fn root(&self) -> &'a VmxRoot {
@@ -58,7 +60,7 @@ impl<'a> RealVcpu<'a> {
         }
         // Without a VPID, every entry and exit flushes.
         if work.contains(Work::FLUSH_TLB) && self.controls().contains(Secondary::ENABLE_VPID) {
-            self.root().invvpid(VpidScope::Single(self.read(control::VPID)?))?;
+            self.root().invvpid(VpidScope::SingleContext(self.read(control::VPID)?))?;
         }
         let mut host_debug = None;
         if self.context.debug.is_switched() {
@@ -161,7 +163,7 @@ impl<'a> RealVcpu<'a> {
     }
 }
 
-impl Invept for RealVcpu<'_> {
+impl Invept for LoadedVcpu<'_, CurrentVmcs<'_>> {
     type Error = Error;
 
     fn invept(&self, scope: InveptScope) -> Result<(), Error> {

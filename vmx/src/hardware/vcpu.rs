@@ -37,15 +37,22 @@ impl Vcpu {
     /// This is the one contract that makes `run` safe. For the whole life of the virtual CPU:
     ///
     /// - **The guest is confined or trusted.** Whatever its controls and bitmaps let it reach, it does
-    ///   the host no harm there. That is all of memory while EPT is off, the machine's devices (and
-    ///   their DMA) through ports that do not exit, and the CPU's own MSRs where writes do not exit.
+    ///   the host no harm there. That includes the machine's devices (and their DMA) through ports that
+    ///   do not exit; the CPU's own MSRs where writes do not exit; whatever a control without a name
+    ///   allows; and all of memory while EPT is off, unless a [`VirtualTlb`](rootmode_ept::VirtualTlb)
+    ///   confines it as its `active` describes. This binds the safe calls that widen a guest's reach
+    ///   later: `enable`, `disable`, `detach`, `attached_mut`, `virtualize_x2apic` and the bitmaps' `pass`.
     /// - **The host does not depend on what every guest shares with it**, unless you intercept or switch
     ///   that: IA32_KERNEL_GS_BASE, which SWAPGS changes without an exit; CR8; DR0 to DR3 and DR6,
-    ///   until you [switch](LoadedVcpu::switch_debug_registers) them.
+    ///   until you [switch](LoadedVcpu::switch_debug_registers) them; and interrupts and NMIs, which go
+    ///   to the guest unless their controls make them exit.
     /// - **The host holds still while it is loaded.** An exit returns to the control registers,
     ///   descriptor tables, segments and MSRs that [`load`](Self::load) saw. If you change one, load
     ///   the virtual CPU again. XCR0 does not change after [`enable_xsave`](LoadedVcpu::enable_xsave).
-    /// - If the host's TSS is longer than 104 bytes, its GDT is writable: restoring TR needs that.
+    /// - **The host's GDT still holds the descriptors of TR and LDTR**, and is writable if the TSS is
+    ///   longer than 104 bytes. Restoring the two needs that.
+    /// - **The host's NMI and machine-check handlers can run with the guest's XCR0, PKRU and
+    ///   floating-point settings**, since those events can arrive in the middle of a switch.
     pub unsafe fn new(
         root: &mut VmxRoot,
         region: Frame,

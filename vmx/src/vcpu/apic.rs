@@ -7,7 +7,7 @@ use rootmode_vmcs_fields::{Secondary, VmcsWrite, control, guest};
 
 use super::{LoadedVcpu, Work};
 use crate::Error;
-use crate::attachment::{MsrAccess, MsrBitmap, PostedInterrupts, VirtualApic};
+use crate::attachment::{Direction, MsrBitmap, PostedInterrupts, VirtualApic};
 
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Makes an interrupt pending in the attached [`VirtualApic`], and turns virtual-interrupt
@@ -64,8 +64,8 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
                     false,
                 ),
             };
-            bitmap.set(msr, MsrAccess::Read, !read);
-            bitmap.set(msr, MsrAccess::Write, !write);
+            bitmap.set(msr, Direction::Read, !read);
+            bitmap.set(msr, Direction::Write, !write);
         }
         Ok(())
     }

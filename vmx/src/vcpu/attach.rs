@@ -43,9 +43,14 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Turns an attachment's control off and gives it back. That fails if another control needs it.
+    ///
+    /// Without its [`IoBitmap`](crate::attachment::IoBitmap) or its
+    /// [`MsrBitmap`](crate::attachment::MsrBitmap), every such access of the guest exits.
     pub fn detach<T: Attachment>(&mut self) -> Result<T, Error> {
         self.attached::<T>()?;
+        self.check_supported(T::AFTERWARDS)?;
         self.disable(T::CONTROLS)?;
+        self.enable(T::AFTERWARDS)?;
         install(None::<&T>, &mut self.vmcs)?;
         T::slot_mut(&mut self.context.attachments).value.take().ok_or(Error::NotAttached(T::NAME))
     }

@@ -7,8 +7,8 @@ use rootmode_arch::{CpuMode, Cr0, Cr3, Cr4, GuestPhysAddr, PhysWidth, SegmentTyp
 use rootmode_msr_defs::{Efer, ia32};
 use rootmode_vmcs_fields::qualification::{ControlRegister, CrAccess, CrAccessKind};
 use rootmode_vmcs_fields::{
-    AccessError, ExitControls, Field, Pdpte, PriorityClass, ReadWrite, Secondary, VmcsRead,
-    VmcsWrite, control, guest,
+    AccessError, ExitControls, Field, Guarded, Pdpte, PriorityClass, ReadWrite, Secondary,
+    VmcsRead, VmcsWrite, control, guest,
 };
 
 use super::LoadedVcpu;
@@ -18,11 +18,20 @@ use crate::{Error, FixedBits, Outcome};
 /// host's caches off.
 const CACHING: Cr0 = Cr0::CD.union(Cr0::NW);
 
+/// These bits of CR4 let a guest use registers that are the host's, unless they are switched.
+const NEED_SWITCHING: Cr4 = Cr4::OSXSAVE
+    .union(Cr4::PKE)
+    .union(Cr4::PKS)
+    .union(Cr4::CET)
+    .union(Cr4::KL)
+    .union(Cr4::UINTR)
+    .union(Cr4::FRED);
+
 /// The three fields that make up the guest's view of CR0 or CR4.
 #[derive(Clone, Copy)]
 struct Shadowed<T> {
     actual: Field<T, ReadWrite>,
-    mask: Field<T, ReadWrite>,
+    mask: Field<T, Guarded>,
     shadow: Field<T, ReadWrite>,
 }
 
@@ -46,9 +55,9 @@ impl<T: Value> Shadowed<T> {
         taken: T,
     ) -> Result<(), AccessError> {
         vmcs.write(self.shadow, self.view(vmcs)?)?;
-        vmcs.update(self.mask, |mask| {
-            T::from_raw(mask.to_raw() & !released.to_raw() | taken.to_raw())
-        })
+        let mask = vmcs.read(self.mask)?.to_raw() & !released.to_raw() | taken.to_raw();
+        // SAFETY: `refresh_masks` takes every bit that the guest must not own.
+        unsafe { vmcs.write_unchecked(self.mask, T::from_raw(mask)) }
     }
 }
 
@@ -74,7 +83,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         Ok(efer)
     }
 
-    /// The guest's CR8, as [`emulate_cr_access`](Self::emulate_cr_access) keeps it when the CR8
+    /// The guest's CR8, as [`emulate_cr`](Self::emulate_cr) keeps it when the CR8
     /// exiting controls are on.
     pub fn task_priority(&self) -> PriorityClass {
         self.context.task_priority.unwrap_or(PriorityClass::LOWEST)
@@ -87,6 +96,18 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     pub fn intercept_cr_bits(&mut self, cr0: Cr0, cr4: Cr4) -> Result<(), Error> {
         self.context.watched = (cr0, cr4);
         self.refresh_masks()
+    }
+
+    /// Whether this CR4 would hand the guest the host's registers. A bit that the CPU lacks only fails
+    /// the entry, and one that is not in the mask was handed over by an unsafe write.
+    #[inline]
+    pub(super) fn opens_host_state(&self, cr4: Cr4) -> Result<bool, AccessError> {
+        let unswitched = cr4 & NEED_SWITCHING & self.context.cr4_denied;
+        if unswitched.is_empty() {
+            return Ok(false);
+        }
+        let possible = self.caps.cr4_fixed().map_or(Cr4::all(), |fixed| fixed.may_be_one);
+        Ok(self.read(control::CR4_MASK)?.intersects(unswitched & possible))
     }
 
     /// Brings the guest/host masks in line with the controls and the hidden features.
@@ -134,7 +155,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Finishes an [`Exit::Cr`](crate::Exit::Cr): MOV to or from a control register, CLTS or LMSW.
     ///
     /// `memory` is read only to load the PDPTEs of a guest with PAE paging.
-    pub fn emulate_cr_access(
+    pub fn emulate_cr(
         &mut self,
         access: CrAccess,
         memory: &impl MemoryRead<GuestPhysAddr>,
@@ -289,7 +310,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Does what WRMSR to IA32_EFER does.
-    pub fn set_efer(&mut self, value: Efer) -> Result<Outcome, AccessError> {
+    pub fn set_efer(&mut self, value: Efer) -> Result<Outcome, Error> {
         use rootmode_arch::cpuid::Feature;
         let old = self.efer()?;
         let new = (value - Efer::LMA) | old & Efer::LMA;

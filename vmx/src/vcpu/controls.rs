@@ -9,6 +9,7 @@ use rootmode_vmcs_fields::{
     control, guest,
 };
 
+use super::cpuid::HIDDEN_AT_FIRST;
 use super::{LoadedVcpu, Work};
 use crate::attachment::NOWHERE;
 use crate::controls::first_problem;
@@ -55,10 +56,13 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         self.write(guest::DR7, Dr7::RESET)?;
         if_present(self.write(guest::PAT, Pat::RESET))?;
         if_present(self.write(control::TSC_MULTIPLIER, TscMultiplier::ONE))?;
-        // IA32_XSS is the host's, so XSAVES must not reach any component that it enables.
-        if_present(self.write(control::XSS_EXITING_BITMAP, Xss::all()))?;
+        // SAFETY: IA32_XSS is the host's, and this keeps XSAVES from every component that it enables.
+        if_present(unsafe { self.write_unchecked(control::XSS_EXITING_BITMAP, Xss::all()) })?;
+        // PCONFIG programs the whole machine's memory encryption.
+        if_present(self.write(control::PCONFIG_EXITING_BITMAP, u64::MAX))?;
         self.intercept_exceptions(ExceptionBitmap::empty())?;
         self.context.switch.guest_xcr0 = Xcr0::RESET;
+        HIDDEN_AT_FIRST.iter().for_each(|feature| self.context.hidden_by_user.insert(*feature));
 
         // SAFETY: the controls are legal, and no pointer that they could use is valid yet.
         unsafe { controls.write_to(&mut self.vmcs)? };
@@ -90,9 +94,25 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Turns controls off. That fails, and changes nothing, if the CPU fixes one or another control
-    /// needs it.
+    /// needs it. EPT is turned off only by [`disable_ept`](Self::disable_ept).
     pub fn disable(&mut self, controls: impl Into<ControlSet>) -> Result<(), Error> {
         let removed = self.controls() & controls;
+        if removed.contains(Secondary::ENABLE_EPT) {
+            return Err(Error::ConfinedByEpt);
+        }
+        self.remove_controls(removed)
+    }
+
+    /// Turns EPT off. That fails, and changes nothing, while another control needs it.
+    ///
+    /// # Safety
+    ///
+    /// The guest is trusted with all of memory, or something else confines it.
+    pub unsafe fn disable_ept(&mut self) -> Result<(), Error> {
+        self.remove_controls(self.controls() & Secondary::ENABLE_EPT)
+    }
+
+    fn remove_controls(&mut self, removed: ControlSet) -> Result<(), Error> {
         if removed.is_empty() {
             return Ok(());
         }
@@ -158,7 +178,8 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// For as long as the virtual CPU uses the pointer:
     ///
     /// - It leads to well-formed tables that stay allocated.
-    /// - They map, now and after every edit, only memory that the guest may use as they allow.
+    /// - They map, now and after every edit, only memory that the guest may use as they allow. A
+    ///   [`VePage`](crate::attachment::VePage) is such memory only while it is attached.
     /// - No CPU that runs the guest caches translations from earlier tables at the same address.
     pub unsafe fn set_ept(&mut self, eptp: Eptp) -> Result<(), Error> {
         use EptVpidCap as Cap;

@@ -14,8 +14,11 @@ use crate::controls::rules::set;
 /// The leaves that hypervisors answer, and CPUs never do.
 const HYPERVISOR_LEAVES: core::ops::RangeInclusive<u32> = 0x4000_0000..=0x4fff_ffff;
 const XSAVE_LEAF: u32 = 0xd;
+/// The two leaves that describe the performance counters.
+const PERFMON_LEAF: u32 = 0xa;
+const EXTENDED_PERFMON_LEAF: u32 = 0x23;
 /// The leaves below 32 that the guest does not see as they are, one bit each.
-const ADJUSTED_BASIC_LEAVES: u32 = 1 << 1 | 1 << 6 | 1 << 7 | 1 << XSAVE_LEAF;
+const ADJUSTED_BASIC_LEAVES: u32 = 1 << 1 | 1 << 6 | 1 << 7 | 1 << PERFMON_LEAF | 1 << XSAVE_LEAF;
 
 /// Features that need a control: without it the instruction raises #UD, or the state leaks.
 const NEED_A_CONTROL: &[(Feature, ControlSet)] = &[
@@ -51,6 +54,10 @@ const NEED_A_COMPONENT: &[(Feature, Xcr0)] = &[
 /// Features that take more than this library virtualizes.
 const NEVER_SHOWN: &[Feature] =
     &[Feature::VMX, Feature::SMX, Feature::SGX, Feature::KL, Feature::APX];
+
+/// Features that are made of MSRs for which `emulate_rdmsr` raises #GP.
+pub(super) const HIDDEN_AT_FIRST: &[Feature] =
+    &[Feature::DS, Feature::DTES64, Feature::DS_CPL, Feature::PDCM, Feature::ARCH_PERFMON_EXT];
 
 /// A bit of CR4 is reserved when all of its features are hidden.
 const CR4_FEATURES: &[(Cr4, &[Feature])] = &[
@@ -104,9 +111,13 @@ impl FeatureMask {
         self.0.get(Self::index(leaf, subleaf)).copied().unwrap_or_default()
     }
 
-    fn insert(&mut self, feature: Feature) {
+    pub fn insert(&mut self, feature: Feature) {
+        self.set(feature, true);
+    }
+
+    fn set(&mut self, feature: Feature, on: bool) {
         if let Some(mask) = self.0.get_mut(Self::index(feature.leaf(), feature.subleaf())) {
-            feature.set(mask, true);
+            feature.set(mask, on);
         }
     }
 
@@ -119,12 +130,12 @@ impl FeatureMask {
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Finishes an [`Exit::Cpuid`](crate::Exit::Cpuid) with the answer of [`cpuid`](Self::cpuid).
     #[inline(always)]
-    pub fn emulate_cpuid(&mut self, cpu: &impl Cpuid) -> Result<(), AccessError> {
+    pub fn emulate_cpuid(&mut self, cpu: &impl Cpuid) -> Result<(), Error> {
         let (leaf, subleaf) = (self.registers().rax as u32, self.registers().rcx as u32);
         if leaf < u32::BITS && ADJUSTED_BASIC_LEAVES >> leaf & 1 == 0 {
-            self.complete_cpuid(cpu.cpuid(leaf, subleaf))
+            Ok(self.complete_cpuid(cpu.cpuid(leaf, subleaf))?)
         } else {
-            self.emulate_adjusted_leaf(cpu, leaf, subleaf)
+            Ok(self.emulate_adjusted_leaf(cpu, leaf, subleaf)?)
         }
     }
 
@@ -151,9 +162,14 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     ///
     /// - A feature is hidden if its control is off, its state is not switched, or you
     ///   [hid](Self::hide) it. VMX, SMX, SGX, Key Locker and APX always are.
+    /// - There are no performance counters: leaves 0AH and 23H are empty, and the debug store and
+    ///   IA32_PERF_CAPABILITIES are hidden until you [show](Self::show) them. See
+    ///   [`offer_pmu`](Self::offer_pmu).
     /// - OSXSAVE, OSPKE and the XSAVE sizes follow the guest's CR4 and XCR0, not the host's. No
     ///   supervisor state component is offered.
     /// - The hypervisor flag is set, and leaf 4000_0000H has the signature `rootmode`.
+    ///
+    /// A feature that the library does not know passes through, and a later release may hide it.
     #[inline]
     pub fn cpuid(&self, cpu: &impl Cpuid, leaf: u32, subleaf: u32) -> Result<Leaf, AccessError> {
         let mut answer = cpu.cpuid(leaf, subleaf);
@@ -161,6 +177,8 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
             self.remove_hidden(&mut answer, 1, 0);
             Feature::HYPERVISOR.set(&mut answer, !self.is_hidden(Feature::HYPERVISOR));
             Feature::OSXSAVE.set(&mut answer, self.has_enabled(Cr4::OSXSAVE)?);
+        } else if matches!(leaf, PERFMON_LEAF | EXTENDED_PERFMON_LEAF) {
+            answer = Leaf::default();
         } else if matches!(leaf, 6 | 7 | XSAVE_LEAF | 0x8000_0001 | 0x8000_0007)
             || HYPERVISOR_LEAVES.contains(&leaf)
         {
@@ -211,6 +229,13 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Instructions that no such bit guards still work for a guest that tries them.
     pub fn hide(&mut self, feature: Feature) -> Result<(), Error> {
         self.context.hidden_by_user.insert(feature);
+        self.refresh_view()
+    }
+
+    /// Undoes [`hide`](Self::hide), or shows a feature of the PMU. One that the guest cannot have stays
+    /// [hidden](Self::is_hidden).
+    pub fn show(&mut self, feature: Feature) -> Result<(), Error> {
+        self.context.hidden_by_user.set(feature, false);
         self.refresh_view()
     }
 

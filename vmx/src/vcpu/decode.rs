@@ -11,7 +11,7 @@ use rootmode_vmcs_fields::{
 };
 
 use super::{LoadedVcpu, Work};
-use crate::{EntryFailure, EptExit, Error, Exit};
+use crate::{EntryFailure, EptExit, Error, Exit, MsrOperands};
 
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Decodes the exit that just happened. `None` is an exit that only the library asked for.
@@ -28,16 +28,17 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         self.read(exit::QUALIFICATION).map(T::from_raw)
     }
 
+    fn msr_operands(&self) -> Result<MsrOperands, AccessError> {
+        let register = self.read(exit::INSTRUCTION_INFO)?.register1();
+        Ok(MsrOperands { msr: MsrAddr::new(self.qualification()?), register })
+    }
+
     #[inline(never)]
     fn decode_detailed(&mut self, reason: ExitReason) -> Result<Option<Exit>, Error> {
         if reason.contains(ExitReason::ENTRY_FAILURE) {
             // The entry looked like an exit, but the launch state is as it was.
             self.context.switch.entries = self.context.switch.entries.saturating_sub(1);
-            return Err(Error::Entry(match reason.basic() {
-                Reason::INVALID_GUEST_STATE => EntryFailure::GuestState(self.qualification()?),
-                Reason::MSR_LOADING => EntryFailure::MsrLoading { entry: self.qualification()? },
-                _ => EntryFailure::Other(reason),
-            }));
+            return Err(EntryFailure::of_exit(reason, self.qualification()?).into());
         }
         let asked_for = |control| self.controls().primary().contains(control);
         let named_msr = || self.qualification().map(MsrAddr::new);
@@ -61,10 +62,10 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
                 Exit::Wrmsrlist(Some((named_msr()?, self.read(exit::MSR_DATA)?)))
             }
             Reason::WRMSRLIST => Exit::Wrmsrlist(None),
-            Reason::URDMSR => Exit::Urdmsr(named_msr()?),
-            Reason::UWRMSR => Exit::Uwrmsr(named_msr()?),
-            Reason::RDMSR_IMMEDIATE => Exit::RdmsrImmediate(named_msr()?),
-            Reason::WRMSRNS_IMMEDIATE => Exit::WrmsrnsImmediate(named_msr()?),
+            Reason::URDMSR => Exit::Urdmsr(self.msr_operands()?),
+            Reason::UWRMSR => Exit::Uwrmsr(self.msr_operands()?),
+            Reason::RDMSR_IMMEDIATE => Exit::RdmsrImmediate(self.msr_operands()?),
+            Reason::WRMSRNS_IMMEDIATE => Exit::WrmsrnsImmediate(self.msr_operands()?),
             Reason::INTERRUPT_WINDOW => {
                 return Ok(
                     asked_for(Primary::INTERRUPT_WINDOW_EXITING).then_some(Exit::InterruptWindow)

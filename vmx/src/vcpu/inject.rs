@@ -72,8 +72,8 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
             info.set(EventInfo::ERROR_CODE, self.read(guest::CR0)?.contains(Cr0::PE));
             self.write(control::ENTRY_ERROR_CODE, event.error_code)?;
         }
-        if let Some(length) = event.instruction_length() {
-            self.write(control::ENTRY_INSTRUCTION_LENGTH, length)?;
+        if event.info.needs_instruction_length() {
+            self.write(control::ENTRY_INSTRUCTION_LENGTH, event.length)?;
         }
         if self.switches_fred() {
             self.write(control::INJECTED_EVENT_DATA, event.data)?;

@@ -20,6 +20,7 @@ pub(super) const SHADOW: Interruptibility =
 
 /// What an instruction does with a memory operand, and to how many bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum MemoryAccess {
     /// It reads this many bytes.
     Read(u32),

@@ -30,7 +30,7 @@ pub use instruction::MemoryAccess;
 pub use intercept::PageFaultFilter;
 pub use memory::{MemoryVcpu, SimulatedEntry};
 pub use pmu::{CounterScope, CounterSwitch};
-use rootmode_arch::Gpr;
+use rootmode_arch::{Cr4, Gpr};
 use rootmode_vmcs_fields::{
     AccessError, ControlWord, Encoding, VmcsRead, VmcsWrite, control, guest, host,
 };
@@ -107,10 +107,17 @@ impl<V: VmcsRead> VmcsRead for LoadedVcpu<'_, V> {
     }
 }
 
-/// `run` sets `host::RSP` and `host::RIP` itself, whatever is written to them.
+/// `run` sets `host::RSP` and `host::RIP` itself, whatever is written to them. A `guest::CR4` that turns
+/// on registers that are not switched is refused, unless you have taken its bits out of
+/// `control::CR4_MASK`.
 impl<V: VmcsWrite> VmcsWrite for LoadedVcpu<'_, V> {
     #[inline(always)]
     unsafe fn write_raw(&mut self, encoding: Encoding, value: u64) -> Result<(), AccessError> {
+        if encoding == guest::CR4.encoding()
+            && self.opens_host_state(Cr4::from_bits_retain(value))?
+        {
+            return Err(AccessError::Unswitched(encoding));
+        }
         // SAFETY: the contracts are the same.
         unsafe { self.vmcs.write_raw(encoding, value)? };
         // Keep the copies of fields true. For a constant encoding these tests compile to nothing.

@@ -3,13 +3,13 @@
 use rootmode_arch::LinearWidth;
 use rootmode_arch::cpuid::Feature;
 use rootmode_arch::value::Value;
-use rootmode_msr_defs::{CpuProfile, DebugCtl, Efer, MsrAddr, WriteCheck, ia32};
+use rootmode_msr_defs::{CpuProfile, DebugCtl, Efer, Emulated, MsrAddr, WriteCheck, ia32};
 use rootmode_vmcs_fields::{
     AccessError, Encoding, EntryControls as Entry, VmcsRead, VmcsWrite, guest,
 };
 
 use super::LoadedVcpu;
-use crate::Outcome;
+use crate::{Error, Outcome};
 
 macro_rules! kept {
     ($($control:expr => $($name:ident),+;)*) => {
@@ -44,24 +44,24 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// It keeps EFER, the bases of FS and GS and the three SYSENTER MSRs; DEBUGCTL, PAT, BNDCFGS, PKRS
     /// and those of CET and FRED that VM entry loads, if its controls do; and an IA32_XSS that is always
     /// 0, if the guest has XSAVES.
-    pub fn msr(&self, msr: MsrAddr) -> Result<Option<u64>, AccessError> {
+    pub fn msr(&self, msr: MsrAddr) -> Result<Option<u64>, Error> {
         match msr {
             EFER => Ok(Some(self.efer()?.bits())),
             XSS if !self.is_hidden(Feature::XSAVES) => Ok(Some(0)),
-            _ => self.field_of(msr).map(|field| self.read_raw(field)).transpose(),
+            _ => Ok(self.field_of(msr).map(|field| self.read_raw(field)).transpose()?),
         }
     }
 
-    /// Does what WRMSR does to an MSR that [`msr`](Self::msr) knows, or returns `None`.
+    /// Does what WRMSR does to an MSR that [`msr`](Self::msr) knows.
     ///
     /// Of DEBUGCTL the guest may set LBR and BTF. Its other bits would have the CPU write through the
     /// host's debug store, or do not exist on every CPU.
-    pub fn set_msr(&mut self, msr: MsrAddr, value: u64) -> Result<Option<Outcome>, AccessError> {
+    pub fn set_msr(&mut self, msr: MsrAddr, value: u64) -> Result<Emulated, Error> {
         let field = self.field_of(msr);
         let valid = match msr {
-            EFER => return self.set_efer(Efer::from_raw(value)).map(Some),
+            EFER => self.set_efer(Efer::from_raw(value))? == Outcome::Done(()),
             XSS if !self.is_hidden(Feature::XSAVES) => value == 0,
-            _ if field.is_none() => return Ok(None),
+            _ if field.is_none() => return Ok(Emulated::Other),
             DEBUGCTL => (DebugCtl::LBR | DebugCtl::BTF).contains(DebugCtl::from_raw(value)),
             _ => {
                 let width = self.caps.linear_width().unwrap_or(LinearWidth::Bits48);
@@ -75,15 +75,15 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
             // SAFETY: these fields are guest state, and none is guarded.
             unsafe { self.write_raw(field, value)? };
         }
-        Ok(Some(if valid { Outcome::Done(()) } else { Outcome::GENERAL_PROTECTION }))
+        Ok(if valid { Emulated::Done(()) } else { Emulated::Fault })
     }
 
     /// Finishes an [`Exit::Rdmsr`](crate::Exit::Rdmsr). An MSR that [`msr`](Self::msr) does not know
     /// raises #GP, so match those that you emulate first.
-    pub fn emulate_rdmsr(&mut self, msr: MsrAddr) -> Result<(), AccessError> {
+    pub fn emulate_rdmsr(&mut self, msr: MsrAddr) -> Result<(), Error> {
         match self.msr(msr)? {
-            Some(value) => self.complete_rdmsr(value),
-            None => self.complete(Outcome::GENERAL_PROTECTION),
+            Some(value) => Ok(self.complete_rdmsr(value)?),
+            None => Ok(self.complete(Outcome::GENERAL_PROTECTION)?),
         }
     }
 
@@ -95,8 +95,10 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
 
     /// Finishes an [`Exit::Wrmsr`](crate::Exit::Wrmsr). An MSR that [`msr`](Self::msr) does not know
     /// raises #GP, so match those that you emulate first.
-    pub fn emulate_wrmsr(&mut self, msr: MsrAddr, value: u64) -> Result<(), AccessError> {
-        let outcome = self.set_msr(msr, value)?;
-        self.complete(outcome.unwrap_or(Outcome::GENERAL_PROTECTION))
+    pub fn emulate_wrmsr(&mut self, msr: MsrAddr, value: u64) -> Result<(), Error> {
+        match self.set_msr(msr, value)? {
+            Emulated::Done(()) => Ok(self.skip_instruction()?),
+            Emulated::Fault | Emulated::Other => Ok(self.complete(Outcome::GENERAL_PROTECTION)?),
+        }
     }
 }

@@ -1,9 +1,9 @@
 //! Performance counters and branch records around a guest, and a PMU for the guest itself.
 
 use rootmode_arch::cpuid::{Cpuid, Feature};
-use rootmode_msr_defs::{DebugCtl, DeliveryMode, Lvt, MsrWrite, ia32};
+use rootmode_msr_defs::{DebugCtl, DeliveryMode, Emulated, Lvt, MsrWrite, ia32};
 use rootmode_pmu::ds::PebsSetup;
-use rootmode_pmu::guest::{Access, VirtualPmu};
+use rootmode_pmu::guest::VirtualPmu;
 use rootmode_pmu::lbr::Recording;
 use rootmode_pmu::{CounterSet, Error as PmuError, PmuInfo};
 use rootmode_vmcs_fields::{
@@ -11,7 +11,7 @@ use rootmode_vmcs_fields::{
 };
 
 use super::LoadedVcpu;
-use crate::attachment::{MsrAccess, MsrBitmap, MsrLists};
+use crate::attachment::{Direction, MsrBitmap, MsrLists};
 use crate::controls::rules::set;
 use crate::{Capabilities, Error, Event, Exit, Outcome};
 
@@ -20,6 +20,7 @@ const CONTROLS: ControlSet =
 
 /// How entries and exits switch IA32_PERF_GLOBAL_CTRL.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum CounterSwitch {
     /// With its VM-entry and VM-exit controls.
     Controls,
@@ -165,8 +166,9 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         self.reassign(pmu.counters(), pmu.enabled(), CounterSet::EMPTY)?;
         if let Ok(bitmap) = self.attached_in_place::<MsrBitmap>() {
             VirtualPmu::intercepted()
-                .for_each(|msr| _ = bitmap.intercept(msr, MsrAccess::ReadWrite));
+                .for_each(|msr| _ = bitmap.intercept(msr, Direction::ReadWrite));
         }
+        self.show(Feature::PDCM)?;
         VirtualPmu::HIDDEN.iter().try_for_each(|feature| self.hide(*feature))
     }
 
@@ -176,30 +178,31 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         &mut self,
         exit: Exit,
         pmu: &mut VirtualPmu,
-        cpu: &mut (impl Cpuid + MsrWrite),
+        cpu: &impl Cpuid,
+        msrs: &mut impl MsrWrite,
     ) -> Result<bool, Error> {
         let (eax, ecx) = (self.registers().rax as u32, self.registers().rcx as u32);
         let access = match exit {
             Exit::Cpuid => {
-                let answer = pmu.cpuid(eax).filter(|_| cpu.leaf(eax, 0).is_some());
+                let answer = pmu.cpuid(eax, ecx).filter(|_| cpu.leaf(eax, 0).is_some());
                 return Ok(answer.map(|answer| self.complete_cpuid(answer)).transpose()?.is_some());
             }
-            Exit::Rdpmc => pmu.rdpmc(cpu, ecx)?,
-            Exit::Rdmsr(msr) => pmu.read(cpu, msr)?,
-            Exit::Wrmsr(msr, value) => match pmu.write(cpu, msr, value)? {
-                Access::Done(()) => {
+            Exit::Rdpmc => pmu.rdpmc(msrs, ecx)?,
+            Exit::Rdmsr(msr) => pmu.read(msrs, msr)?,
+            Exit::Wrmsr(msr, value) => match pmu.write(msrs, msr, value)? {
+                Emulated::Done(()) => {
                     self.reassign(pmu.counters(), pmu.enabled(), CounterSet::EMPTY)?;
                     return Ok(self.skip_instruction().map(|()| true)?);
                 }
-                Access::Fault => Access::Fault,
-                Access::Other => Access::Other,
+                Emulated::Fault => Emulated::Fault,
+                Emulated::Other => Emulated::Other,
             },
-            _ => Access::Other,
+            _ => Emulated::Other,
         };
         match access {
-            Access::Done(value) => self.complete_rdmsr(value)?,
-            Access::Fault => self.complete(Outcome::GENERAL_PROTECTION)?,
-            Access::Other => return Ok(false),
+            Emulated::Done(value) => self.complete_rdmsr(value)?,
+            Emulated::Fault => self.complete(Outcome::GENERAL_PROTECTION)?,
+            Emulated::Other => return Ok(false),
         }
         Ok(true)
     }

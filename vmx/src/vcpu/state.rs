@@ -4,7 +4,7 @@ use rootmode_arch::{
     AccessRights, CpuMode, Cr0, DescriptorTable, PrivilegeLevel, Rflags, SegmentRegister, Vector,
 };
 use rootmode_debugregs::Dr7;
-use rootmode_msr_defs::{Efer, VmxMisc, ia32};
+use rootmode_msr_defs::{Efer, Signature, VmxMisc, ia32};
 use rootmode_vmcs_fields::{
     AccessError, ActivityState, EntryControls, EventInfo, Field, Interruptibility, Pdpte,
     PendingDebug, ReadWrite, Secondary, VmcsRead, VmcsWrite, control, guest,
@@ -127,15 +127,15 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Does what an INIT signal does to an application processor: resets it, drops its events, and
     /// has it wait for a start-up IPI. x87, SSE and most MSRs keep their values.
     ///
-    /// `signature` is EAX of CPUID leaf 1, which INIT leaves in EDX.
-    pub fn init(&mut self, signature: u32) -> Result<(), Error> {
+    /// INIT leaves the CPU's `signature` in EDX.
+    pub fn init(&mut self, signature: Signature) -> Result<(), Error> {
         self.check_activity(ActivityState::WAIT_FOR_SIPI)?;
         let mut state = GuestState::reset();
         state.cr0 = Cr0::ET | self.cr0()? & (Cr0::CD | Cr0::NW);
         self.set_state(&state)?;
         self.write(guest::DR7, Dr7::RESET)?;
         self.context.debug.init();
-        *self.registers_mut() = Registers { rdx: signature.into(), ..Registers::default() };
+        *self.registers_mut() = Registers { rdx: signature.bits().into(), ..Registers::default() };
         (self.context.nmis, self.context.interrupts) = (0, [0; 4]);
         self.set_activity(ActivityState::WAIT_FOR_SIPI)
     }

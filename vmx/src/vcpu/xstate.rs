@@ -5,7 +5,7 @@ use core::{ptr, slice};
 
 use rootmode_arch::cpuid::{Cpuid, Feature, Leaf};
 use rootmode_arch::{PrivilegeLevel, Xcr0};
-use rootmode_vmcs_fields::{AccessError, VmcsWrite};
+use rootmode_vmcs_fields::VmcsWrite;
 
 use super::LoadedVcpu;
 use crate::{Error, Outcome};
@@ -17,11 +17,14 @@ const LEGACY_AND_HEADER: u32 = 512 + 64;
 
 /// How many bytes `enable_xsave` needs for one virtual CPU, if the CPU has XSAVE.
 pub fn xsave_buffer_size(cpu: &impl Cpuid) -> Option<usize> {
-    area_size(cpu)?.checked_mul(2)?.checked_add(ALIGNMENT)
+    sizes(cpu).map(|(_, buffer)| buffer)
 }
 
-fn area_size(cpu: &impl Cpuid) -> Option<usize> {
-    cpu.xsave_area_size()?.checked_next_multiple_of(ALIGNMENT)
+/// The size of an area and of a buffer for two. Both come from one answer: `Cpuid` is a safe trait, and
+/// need not give the same one twice.
+fn sizes(cpu: &impl Cpuid) -> Option<(usize, usize)> {
+    let area = cpu.xsave_area_size()?.checked_next_multiple_of(ALIGNMENT)?;
+    Some((area, area.checked_mul(2)?.checked_add(ALIGNMENT)?))
 }
 
 /// The user's buffer, which holds the guest's XSAVE area and then the host's. It is kept as an address,
@@ -80,22 +83,22 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Does what XSETBV does to XCR0. Only components that are switched can be turned on.
-    pub fn set_xcr0(&mut self, value: Xcr0) -> Outcome {
+    pub fn set_xcr0(&mut self, value: Xcr0) -> Result<Outcome, Error> {
         if !value.is_valid(self.offered_components() | Xcr0::X87) {
-            return Outcome::GENERAL_PROTECTION;
+            return Ok(Outcome::GENERAL_PROTECTION);
         }
         self.context.switch.guest_xcr0 = value;
-        Outcome::Done(())
+        Ok(Outcome::Done(()))
     }
 
     /// Finishes an [`Exit::Xsetbv`](crate::Exit::Xsetbv).
-    pub fn emulate_xsetbv(&mut self) -> Result<(), AccessError> {
+    pub fn emulate_xsetbv(&mut self) -> Result<(), Error> {
         let (index, value) = (self.registers().rcx as u32, self.registers().edx_eax());
         let outcome = match index == 0 && self.cpl()? == PrivilegeLevel::Ring0 {
-            true => self.set_xcr0(Xcr0::from_bits_retain(value)),
+            true => self.set_xcr0(Xcr0::from_bits_retain(value))?,
             false => Outcome::GENERAL_PROTECTION,
         };
-        self.complete(outcome)
+        Ok(self.complete(outcome)?)
     }
 
     /// Starts switching the components of `host_xcr0` through `buffer`.
@@ -105,8 +108,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         host_xcr0: Xcr0,
         buffer: &'static mut [u8],
     ) -> Result<(), crate::Rejected<&'static mut [u8]>> {
-        let sizes = area_size(cpu).zip(xsave_buffer_size(cpu));
-        let error = match sizes {
+        let error = match sizes(cpu) {
             _ if self.context.switch.guest_xsave != 0 => Error::AlreadyAttached("XSAVE buffer"),
             None => crate::HostError::NoXsave.into(),
             Some((_, needed)) if buffer.len() < needed => Error::XsaveBufferTooSmall { needed },

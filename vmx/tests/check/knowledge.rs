@@ -171,7 +171,7 @@ proptest! {
         let mut machine = Machine::valid();
         for (field, (value, kind)) in Encoding::named().zip(values) {
             let value = [value, u64::MAX, value & 0xf_fff0, value << 12][usize::from(kind & 3)];
-            machine.vmcs.set_raw(field, value & u64::MAX >> (64 - field.bits())).unwrap();
+            machine.vmcs.set_raw(field, value & u64::MAX >> (64 - field.width_bits())).unwrap();
         }
         for report in [machine.check(), machine.without_caps().check()] {
             prop_assert!(report.has_violations());

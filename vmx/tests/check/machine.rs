@@ -215,7 +215,7 @@ impl MemoryRead<HostPhysAddr> for Machine {
         out: &mut [u8],
     ) -> Result<(), Unreachable<HostPhysAddr>> {
         if at.as_u64() >= 0x10_0000 {
-            return Err(Unreachable { address: at, length: out.len() });
+            return Err(Unreachable::new(at, out.len()));
         }
         for (address, byte) in (at.as_u64()..).zip(out) {
             let word = self.others.get(&format!("mem:{:x}", address & !7)).unwrap_or(&0);

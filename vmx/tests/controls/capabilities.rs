@@ -29,7 +29,7 @@ fn reads_exactly_what_exists(cpus: Vec<Recorded>) {
                 cpu.msrs.get(&(msr - 12)).copied().filter(|_| (0x48d..=0x490).contains(&msr));
             cpu.msrs.entry(msr).or_insert(plain.unwrap_or(0));
         }
-        let caps = Capabilities::read(&cpu).unwrap();
+        let caps = Capabilities::read(&cpu, &cpu).unwrap();
         assert_eq!(*cpu.reads.borrow(), existing(&cpu), "{}", cpu.name);
         assert!(
             existing(&cpu)
@@ -56,7 +56,7 @@ fn only_the_msrs_that_exist_are_read_on_every_reference_cpu() {
 fn a_missing_msr_is_an_error_when_reading_and_unknown_in_a_record() {
     let haswell = Recorded::new(HASWELL);
     let absent = CapabilityError::Msr(MsrError::Absent(ia32::VMX_VMFUNC.address()));
-    assert_eq!(Capabilities::read(&haswell), Err(absent));
+    assert_eq!(Capabilities::read(&haswell, &haswell), Err(absent));
     assert_eq!(haswell.capabilities().vm_functions(), None);
     assert_eq!(Recorded::new(PENRYN).capabilities().ept_vpid(), Some(EptVpidCap::empty()));
 

@@ -9,7 +9,8 @@ use crate::cpus::{PENRYN, Recorded};
 const CR0: Cr0 = Cr0::PE.union(Cr0::PG);
 
 fn plan(feature_control: u64, cr0: Cr0, cr4: Cr4) -> Result<EnablePlan, EnableError> {
-    EnablePlan::new(&Recorded::new(PENRYN).with(0x3a, feature_control), cr0, cr4)
+    let cpu = Recorded::new(PENRYN).with(0x3a, feature_control);
+    EnablePlan::new(&cpu, &cpu, cr0, cr4)
 }
 
 #[test]
@@ -37,6 +38,8 @@ fn firmware_refusals_say_what_to_change() {
 #[test]
 fn without_vmx_no_msr_is_touched() {
     let cpu = Recorded { cpuid: MemoryCpuid::new(), ..Recorded::new(PENRYN) };
-    assert!(EnablePlan::new(&cpu, CR0, Cr4::PAE).unwrap_err().to_string().contains("has no VMX"));
+    assert!(
+        EnablePlan::new(&cpu, &cpu, CR0, Cr4::PAE).unwrap_err().to_string().contains("has no VMX")
+    );
     assert!(cpu.reads.borrow().is_empty());
 }

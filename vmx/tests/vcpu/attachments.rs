@@ -49,9 +49,9 @@ fn a_refused_attachment_comes_back() {
 fn msrs_outside_the_bitmap_cannot_be_passed() {
     let mut bitmap = MsrBitmap::intercept_all(frame(0));
     for msr in [0x2000, 0x4000_0000, 0xbfff_ffff, 0xc000_2000].map(MsrAddr::new) {
-        assert_eq!(bitmap.pass(msr, MsrAccess::Read).err(), Some(NotInBitmap(msr)));
+        assert_eq!(bitmap.pass(msr, Direction::Read).err(), Some(NotInBitmap(msr)));
     }
-    bitmap.pass(ia32::EFER, MsrAccess::Write).unwrap();
+    bitmap.pass(ia32::EFER, Direction::Write).unwrap();
     let page = bitmap.into_frames().next().unwrap();
     let cleared: Vec<_> =
         page.bytes().iter().enumerate().filter(|(_, byte)| **byte != 0xff).collect();
@@ -160,7 +160,9 @@ fn a_new_log_starts_empty() {
 #[test]
 fn an_eptp_list_turns_ept_on_and_leaves_it_on() {
     let mut vcpu = vcpu(ControlSet::EMPTY);
-    vcpu.disable(Secondary::UNRESTRICTED_GUEST | Secondary::ENABLE_EPT).unwrap();
+    vcpu.disable(Secondary::UNRESTRICTED_GUEST).unwrap();
+    // SAFETY: no CPU sees this VMCS.
+    unsafe { vcpu.disable_ept() }.unwrap();
     vcpu.attach(EptpList::new(frame(0))).unwrap();
     vcpu.detach::<EptpList>().unwrap();
     assert_eq!(vcpu.controls().secondary(), Secondary::ENABLE_EPT);
@@ -188,7 +190,7 @@ fn only_x2apic_accesses_that_the_cpu_virtualizes_are_passed() {
         .chain(0x32..=0x38)
         .chain([0x3e]);
     assert_eq!(
-        (passed(MsrAccess::Read), passed(MsrAccess::Write)),
+        (passed(Direction::Read), passed(Direction::Write)),
         (readable.collect(), vec![8, 0xb, 0x3f])
     );
 }

@@ -2,7 +2,7 @@
 
 use rootmode_arch::memory::Window;
 use rootmode_arch::{Cr0, Cr3, Cr4, GuestPhysAddr, HostPhysAddr, Segment, Selector};
-use rootmode_msr_defs::{Efer, ia32};
+use rootmode_msr_defs::{Efer, Emulated, ia32};
 use rootmode_vmcs_fields::*;
 use rootmode_vmx::{Capabilities, Error, GuestState, Outcome};
 
@@ -19,7 +19,8 @@ fn a_refused_change_changes_nothing() {
     let five_levels = Eptp::new(HostPhysAddr::ZERO, EptLevels::FIVE).unwrap();
     let refusals = [
         vcpu.enable(Primary::HLT_EXITING.to_set() | Secondary::ENABLE_PML),
-        vcpu.disable(Secondary::ENABLE_EPT),
+        // SAFETY: no CPU sees this VMCS.
+        unsafe { vcpu.disable_ept() },
         vcpu.enable(Secondary::VIRTUALIZE_APIC_ACCESSES | Secondary::VIRTUALIZE_X2APIC_MODE),
         vcpu.set_tsc(0, 0, TscMultiplier::from_ratio(2, 1).unwrap()),
         vcpu.set_cr3_targets(&[Cr3::empty(); 5]),
@@ -165,7 +166,11 @@ fn the_msrs_of_an_offered_feature_are_kept_and_checked() {
         (ia32::INTERRUPT_SSP_TABLE_ADDR.address(), 0x1000, 1 << 60),
     ] {
         let outcomes = [good, bad].map(|value| vcpu.set_msr(msr, value).unwrap());
-        assert_eq!((outcomes, vcpu.msr(msr)), ([DONE.ok(), FAULT.ok()], Ok(Some(good))), "{msr}");
+        assert_eq!(
+            (outcomes, vcpu.msr(msr)),
+            ([Emulated::Done(()), Emulated::Fault], Ok(Some(good))),
+            "{msr}"
+        );
     }
     assert_eq!(vcpu.msr(ia32::BNDCFGS.address()), Ok(None));
 }

@@ -2,6 +2,7 @@
 
 use rootmode_arch::cpuid::{Cpuid, Feature, Leaf, MemoryCpuid};
 use rootmode_arch::{Cr4, Xcr0};
+use rootmode_msr_defs::Emulated;
 use rootmode_vmcs_fields::*;
 use rootmode_vmx::{Outcome, xsave_buffer_size};
 
@@ -61,13 +62,39 @@ fn every_feature_can_be_hidden() {
 }
 
 #[test]
+fn a_feature_is_shown_again_only_if_the_guest_can_have_it() {
+    let mut vcpu = vcpu(ControlSet::EMPTY);
+    for (feature, possible) in [(Feature::SMEP, true), (Feature::VMX, false), (Feature::AVX, false)]
+    {
+        vcpu.hide(feature).unwrap();
+        vcpu.show(feature).unwrap();
+        assert_eq!(sees(&mut vcpu, feature), possible, "{feature}");
+    }
+}
+
+#[test]
+fn a_guest_is_not_told_of_counters_whose_msrs_would_fault() {
+    let full = Leaf { eax: 0x0730_0404, ebx: 1, ecx: 1, edx: 0x603 };
+    let cpu = host().with(0xa, 0, full).unwrap().with(0x23, 0, full).unwrap();
+    let mut vcpu = vcpu(ControlSet::EMPTY);
+    for leaf in [0xa, 0x23] {
+        (vcpu.registers_mut().rax, vcpu.registers_mut().rcx) = (leaf, 0);
+        vcpu.emulate_cpuid(&cpu).unwrap();
+        assert_eq!((vcpu.registers().rax, vcpu.registers().rdx), (0, 0), "{leaf:#x}");
+    }
+    assert_eq!([Feature::DS, Feature::PDCM].map(|feature| sees(&mut vcpu, feature)), [false; 2]);
+    vcpu.show(Feature::DS).unwrap();
+    assert!(sees(&mut vcpu, Feature::DS));
+}
+
+#[test]
 fn the_os_flags_and_the_sizes_follow_the_guest() {
     let mut vcpu = with_xsave(vcpu(ControlSet::EMPTY));
     let flags = |vcpu: &mut Vcpu| [sees(vcpu, Feature::OSXSAVE), sees(vcpu, Feature::OSPKE)];
     let sizes = |vcpu: &Vcpu| [0, 1].map(|index| vcpu.cpuid(&host(), 0xd, index).unwrap().ebx);
     assert_eq!((flags(&mut vcpu), sizes(&vcpu)), ([false; 2], [576; 2]));
     vcpu.update(guest::CR4, |cr4| cr4 | Cr4::OSXSAVE | Cr4::PKE).unwrap();
-    assert_eq!(vcpu.set_xcr0(Xcr0::from_bits_retain(0x207)), Outcome::Done(()));
+    assert_eq!(vcpu.set_xcr0(Xcr0::from_bits_retain(0x207)), Ok(Outcome::Done(())));
     assert_eq!((flags(&mut vcpu), sizes(&vcpu)), ([true; 2], [0xa88, 576 + 0x100 + 8]));
 }
 
@@ -85,7 +112,7 @@ fn supervisor_state_and_apx_are_out_of_the_guests_reach() {
     let buffer = vec![0xff; xsave_buffer_size(&host()).unwrap()].leak();
     vcpu.simulate_xsave(&host(), host().supported_xcr0() | Xcr0::APX, buffer).unwrap();
     assert_eq!(vcpu.extended_state(), Some(&[0; 0xac0][..]));
-    assert_eq!(vcpu.set_xcr0(Xcr0::X87 | Xcr0::APX), Outcome::GENERAL_PROTECTION);
+    assert_eq!(vcpu.set_xcr0(Xcr0::X87 | Xcr0::APX), Ok(Outcome::GENERAL_PROTECTION));
     assert_eq!(
         (sees(&mut vcpu, Feature::APX), vcpu.cpuid(&host(), 0xd, 0).unwrap().eax),
         (false, 0x207)
@@ -94,5 +121,5 @@ fn supervisor_state_and_apx_are_out_of_the_guests_reach() {
     assert_eq!(vcpu.read(control::XSS_EXITING_BITMAP).unwrap().bits(), !0);
     let outcomes = [0, 0x100]
         .map(|value| vcpu.set_msr(rootmode_msr_defs::ia32::XSS.address(), value).unwrap());
-    assert_eq!(outcomes, [Outcome::Done(()), Outcome::GENERAL_PROTECTION].map(Some));
+    assert_eq!(outcomes, [Emulated::Done(()), Emulated::Fault]);
 }

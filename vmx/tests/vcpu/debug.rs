@@ -137,7 +137,7 @@ fn init_resets_the_guests_registers_and_keeps_the_hidden_breakpoints() {
     vcpu.add_hidden_breakpoints([hook(0x1000)]).unwrap();
     entry(&mut vcpu);
     mov_to(&mut vcpu, DebugRegister::Dr2, 0x55);
-    vcpu.init(0x306c3).unwrap();
+    vcpu.init(rootmode_msr_defs::Signature::from_bits_retain(0x306c3)).unwrap();
     assert_eq!(vcpu.debug_registers(), Ok(DebugRegisters::RESET));
     assert_eq!(vcpu.hidden_breakpoints().count(), 1);
 }

@@ -148,7 +148,7 @@ fn a_window_is_open_exactly_while_events_wait() {
 fn a_guest_that_waits_for_a_sipi_takes_no_event_until_it_starts() {
     let mut vcpu = vcpu(PinBased::VIRTUAL_NMIS);
     vcpu.inject(Event::interrupt(Vector::new(0x20))).unwrap();
-    vcpu.init(0x600).unwrap();
+    vcpu.init(rootmode_msr_defs::Signature::from_bits_retain(0x600)).unwrap();
     assert_eq!((vcpu.queued_interrupt(), vcpu.registers().rdx), (None, 0x600));
     vcpu.inject(Event::NMI).unwrap();
     assert_eq!(delivered(&mut vcpu), None);
@@ -190,11 +190,22 @@ fn every_named_reason_has_a_variant_and_any_other_is_kept() {
     for reason in (0..=300).map(R::new).filter(|reason| !failures.contains(reason)) {
         let exit = vcpu.simulate_exit(reason, 0, 1).unwrap().unwrap();
         assert_eq!(
-            (exit.reason(), matches!(exit, Exit::Other(_))),
+            (exit.reason(), format!("{exit:?}").starts_with("Other(")),
             (reason, reason.name().is_none())
         );
     }
     for reason in failures.map(|basic| ExitReason::ENTRY_FAILURE.with_basic(basic)) {
         assert!(matches!(vcpu.simulate_exit(reason, 0, 0), Err(rootmode_vmx::Error::Entry(_))));
     }
+}
+
+#[test]
+fn an_msr_instruction_with_an_operand_names_its_register() {
+    let mut vcpu = vcpu(ControlSet::EMPTY);
+    // R9 in bits 6:3.
+    vcpu.vmcs_mut()
+        .set(exit::INSTRUCTION_INFO, instruction::InstructionInfo::from_bits_retain(0x48));
+    let exit = vcpu.simulate_exit(BasicExitReason::RDMSR_IMMEDIATE, 0x1b, 9);
+    let Ok(Some(Exit::RdmsrImmediate(operands))) = exit else { panic!("{exit:?}") };
+    assert_eq!((operands.msr.as_u32(), operands.register), (0x1b, rootmode_arch::Gpr::R9));
 }

@@ -30,7 +30,7 @@ fn handle(vcpu: &mut Vcpu, exit: Exit, noise: u64) -> Result<(), Error> {
         Exit::Exception(event) => vcpu.inject(event)?,
         Exit::Cpuid => vcpu.emulate_cpuid(&Noise(noise as u32))?,
         Exit::Cr(access) => {
-            vcpu.emulate_cr_access(access, &Window::new(GuestPhysAddr::ZERO, [noise as u8; 64]))?
+            vcpu.emulate_cr(access, &Window::new(GuestPhysAddr::ZERO, [noise as u8; 64]))?
         }
         Exit::Rdmsr(msr) => vcpu.emulate_rdmsr(msr)?,
         Exit::Wrmsr(msr, value) => vcpu.emulate_wrmsr(msr, value)?,
@@ -69,10 +69,10 @@ proptest! {
         for reason in 0..90 {
             let mut values = values.iter().copied().cycle().skip(usize::from(reason));
             for info in FieldInfo::all().iter().filter(|info| !info.is_guarded()) {
-                let value = values.next().unwrap() & !0 >> (64 - info.encoding().bits());
+                let value = values.next().unwrap() & !0 >> (64 - info.encoding().width_bits());
                 vcpu.vmcs_mut().set_raw(info.encoding(), value).unwrap();
             }
-            Gpr::ALL.into_iter().for_each(|register| vcpu.set_gpr(register, values.next().unwrap()).unwrap());
+            Gpr::LEGACY.into_iter().for_each(|register| vcpu.set_gpr(register, values.next().unwrap()).unwrap());
             let [qualification, length, noise] = std::array::from_fn(|_| values.next().unwrap());
             if let Some(exit) = vcpu.simulate_exit(BasicExitReason::new(reason), qualification, length as u32).unwrap() {
                 let result = handle(&mut vcpu, exit, noise);

@@ -8,6 +8,7 @@ mod events;
 mod hostile;
 mod pmu;
 mod smm;
+mod soundness;
 
 use rootmode_arch::{Cr3, Frame, HostPhysAddr, Page, PhysWidth};
 use rootmode_msr_defs::{MsrAddr, ia32};

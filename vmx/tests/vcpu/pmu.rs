@@ -1,38 +1,20 @@
 //! Counters, branch records and a virtual PMU around a guest.
 
 use rootmode_arch::Vector;
-use rootmode_arch::cpuid::{Cpuid, Feature, Leaf, MemoryCpuid};
-use rootmode_msr_defs::{Lvt, MemoryMsrs, MsrAddr, MsrError, MsrRead, MsrWrite, ia32};
+use rootmode_arch::cpuid::{Feature, Leaf, MemoryCpuid};
+use rootmode_msr_defs::{Lvt, MemoryMsrs, MsrAddr, ia32};
 use rootmode_pmu::guest::VirtualPmu;
 use rootmode_pmu::lbr::Lbr;
 use rootmode_pmu::{CounterSet, PmuInfo};
 use rootmode_vmcs_fields::{
     BasicExitReason, ControlSet, EntryControls, ExitControls, Primary, VmcsRead, guest, host,
 };
-use rootmode_vmx::attachment::{MsrAccess, MsrBitmap, MsrLists};
+use rootmode_vmx::attachment::{Direction, MsrBitmap, MsrLists};
 use rootmode_vmx::{Capabilities, CounterScope, CounterSwitch, Error, Event, Exit};
 
 use crate::{Vcpu, everything, frame, vcpu};
 
 struct Cpu(MemoryCpuid, MemoryMsrs);
-
-impl Cpuid for Cpu {
-    fn cpuid(&self, leaf: u32, subleaf: u32) -> Leaf {
-        self.0.cpuid(leaf, subleaf)
-    }
-}
-
-impl MsrRead for Cpu {
-    fn read_msr_raw(&self, address: MsrAddr) -> Result<u64, MsrError> {
-        self.1.read_msr_raw(address)
-    }
-}
-
-impl MsrWrite for Cpu {
-    unsafe fn write_msr_raw(&mut self, address: MsrAddr, value: u64) -> Result<(), MsrError> {
-        self.1.write_raw(address, value)
-    }
-}
 
 /// A CPU with four general-purpose and three fixed counters, and architectural LBR with eight entries.
 fn cpu(signature: u32) -> (Cpu, PmuInfo) {
@@ -46,7 +28,7 @@ fn cpu(signature: u32) -> (Cpu, PmuInfo) {
     let msrs =
         addresses.fold(MemoryMsrs::new(), |msrs, at| msrs.with_raw(MsrAddr::new(at), 0).unwrap());
     let cpu = Cpu(cpuid.with_features(&[Feature::ARCH_LBR]).unwrap(), msrs);
-    let info = PmuInfo::read(&cpu, &cpu).unwrap();
+    let info = PmuInfo::read(&cpu.0, &cpu.1).unwrap();
     (cpu, info)
 }
 
@@ -116,8 +98,8 @@ fn counting_needs_a_way_to_switch() {
 fn architectural_lbr_records_the_guest_and_stays_hidden_from_it() {
     let ((mut cpu, _), mut vcpu) = (cpu(0x8_06f8), vcpu(ControlSet::EMPTY));
     // SAFETY: the MSRs are in memory.
-    let lbr = unsafe { Lbr::detect(&cpu, &cpu) }.unwrap().unwrap();
-    vcpu.record_branches(Some(lbr.prepare(&mut cpu, Lbr::EVERYTHING).unwrap())).unwrap();
+    let lbr = unsafe { Lbr::read(&cpu.0, &cpu.1) }.unwrap().unwrap();
+    vcpu.record_branches(Some(lbr.prepare(&mut cpu.1, Lbr::EVERYTHING).unwrap())).unwrap();
     assert!(
         vcpu.controls().contains(ExitControls::CLEAR_LBR_CTL) && vcpu.is_hidden(Feature::ARCH_LBR)
     );
@@ -137,13 +119,15 @@ fn a_virtual_pmu_is_intercepted_emulated_and_interrupts_through_the_lvt() {
     vcpu.count(CounterSet::general(0b11), CounterScope::Both).unwrap();
     vcpu.offer_pmu(&pmu).unwrap();
     // SAFETY: the MSRs are in memory.
-    unsafe { pmu.load(&mut cpu) }.unwrap();
+    unsafe { pmu.load(&mut cpu.1) }.unwrap();
     vcpu.simulate_exit(BasicExitReason::WRMSR, 0, 2).unwrap();
-    assert!(vcpu.attached::<MsrBitmap>().unwrap().intercepts(MsrAddr::new(0xc2), MsrAccess::Read));
+    assert!(vcpu.attached::<MsrBitmap>().unwrap().intercepts(MsrAddr::new(0xc2), Direction::Read));
     assert!(vcpu.controls().contains(Primary::RDPMC_EXITING) && vcpu.is_hidden(Feature::DS));
+    assert!(!vcpu.is_hidden(Feature::PDCM));
 
     let mut write = |vcpu: &mut Vcpu, msr, value| {
-        vcpu.emulate_pmu(Exit::Wrmsr(MsrAddr::new(msr), value), &mut pmu, &mut cpu).unwrap()
+        vcpu.emulate_pmu(Exit::Wrmsr(MsrAddr::new(msr), value), &mut pmu, &cpu.0, &mut cpu.1)
+            .unwrap()
     };
     assert!(
         write(&mut vcpu, 0x186, 0x53_00c4)
@@ -163,12 +147,12 @@ fn a_virtual_pmu_is_intercepted_emulated_and_interrupts_through_the_lvt() {
     {
         let mut lvt = Lvt::from_bits_retain(entry);
         cpu.1.set_raw(MsrAddr::new(0x38e), status).unwrap();
-        assert_eq!(vcpu.forward_pmi(&mut pmu, &mut cpu, &mut lvt), Ok(status == 1));
+        assert_eq!(vcpu.forward_pmi(&mut pmu, &mut cpu.1, &mut lvt), Ok(status == 1));
         assert_eq!(
             (vcpu.simulate_entry().unwrap().event, lvt.contains(Lvt::MASKED)),
             (event, status == 1)
         );
     }
-    vcpu.forward_pmi(&mut pmu, &mut cpu, &mut Lvt::from_bits_retain(0xf0)).unwrap();
+    vcpu.forward_pmi(&mut pmu, &mut cpu.1, &mut Lvt::from_bits_retain(0xf0)).unwrap();
     assert_eq!(vcpu.queued_interrupt(), Some(Vector::new(0xf0)));
 }

@@ -5,7 +5,7 @@ use harness::check_eq;
 use harness::guest::{Mode, defaults, with_guest};
 use harness::scenario::Machine;
 use rootmode::prelude::*;
-use rootmode::vmx::attachment::{IoBitmap, MsrAccess, MsrBitmap};
+use rootmode::vmx::attachment::{Direction, IoBitmap, MsrBitmap};
 use rootmode_runtime::{Frames, guest_code};
 
 /// The POST-code port, which is harmless to pass through, and one that the host plays.
@@ -28,7 +28,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
 
         // The VMCS switches the base of FS, so the guest can have the real MSR.
         let mut msrs = MsrBitmap::intercept_all(Frames.take()?);
-        msrs.pass(ia32::FS_BASE, MsrAccess::Write)?;
+        msrs.pass(ia32::FS_BASE, Direction::Write)?;
         guest.vcpu.attach(msrs)?;
 
         match guest.vcpu.run()? {

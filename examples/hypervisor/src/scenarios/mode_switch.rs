@@ -45,7 +45,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
             match vcpu.run()? {
                 Exit::Cr(access) => {
                     writes += 1;
-                    vcpu.emulate_cr_access(access, guest.ram)?;
+                    vcpu.emulate_cr(access, guest.ram)?;
                 }
                 Exit::Rdmsr(msr) => vcpu.emulate_rdmsr(msr)?,
                 Exit::Wrmsr(msr, value) => vcpu.emulate_wrmsr(msr, value)?,

@@ -11,7 +11,7 @@ use rootmode::pmu::event::ArchEvent;
 use rootmode::pmu::lbr::{Branch, Branches, Lbr};
 use rootmode::pmu::{CounterSet, PmuInfo, Rings, Schedule, Session};
 use rootmode::prelude::*;
-use rootmode::vmx::attachment::{MsrAccess, MsrBitmap, MsrLists};
+use rootmode::vmx::attachment::{Direction, MsrBitmap, MsrLists};
 use rootmode::vmx::{CounterScope, CounterSwitch};
 use rootmode_runtime::{Frames, guest_code, memory, println};
 
@@ -60,7 +60,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
 
 /// What the guest reads from the CPU's own MSR, once its loop is over.
 fn guest_reads(guest: &mut Running<'_>, msr: impl Into<MsrAddr> + Copy) -> Result<u64> {
-    guest.vcpu.attached_mut::<MsrBitmap>()?.pass(msr, MsrAccess::Read)?;
+    guest.vcpu.attached_mut::<MsrBitmap>()?.pass(msr, Direction::Read)?;
     guest.vcpu.registers_mut().rcx = msr.into().as_u32().into();
     guest.step_over(Exit::Hlt)?;
     Ok(guest.vcpu.registers().edx_eax())
@@ -120,7 +120,7 @@ fn counters(guest: &mut Running<'_>, info: &PmuInfo, how: CounterSwitch) -> Resu
 fn last_branches(guest: &mut Running<'_>) -> Result<()> {
     let cpu = &mut guest.vcpu.root().cpu();
     // SAFETY: the scenarios have the stack to themselves.
-    let Some(lbr) = (unsafe { Lbr::detect(cpu, cpu)? }) else {
+    let Some(lbr) = (unsafe { Lbr::read(cpu, cpu)? }) else {
         println!("  skipped the last branches: this CPU has no known LBR stack");
         return Ok(());
     };
@@ -174,7 +174,8 @@ fn debug_store(guest: &mut Running<'_>, info: &PmuInfo) -> Result<()> {
     // SAFETY: nothing is enabled.
     unsafe { guest.vcpu.confine_debug_store(DebugCtl::empty(), &PebsSetup::default())? };
     session.release(cpu)?;
-    store.uninstall(cpu).map_err(|refusal| refusal.error)?;
+    // SAFETY: it was installed on this CPU, and no guest runs.
+    unsafe { store.uninstall(cpu) }.map_err(|refusal| refusal.error)?;
 
     check_eq!((seen, area, debugctl), ((0, 1), address, tracing));
     check_eq!(cpu.read_msr(ia32::DS_AREA)?, LinearAddr::ZERO);

@@ -45,7 +45,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
     let hosts_mxcsr = use_the_hosts_sse();
 
     with_guest(machine, Mode::Long, code, defaults, |guest| {
-        for register in Gpr::ALL {
+        for register in Gpr::LEGACY {
             guest.vcpu.set_gpr(register, gpr(register))?;
         }
         guest.vcpu.fpu_mut().xmm = xmm;
@@ -57,7 +57,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
             check_eq!(use_the_hosts_sse(), hosts_mxcsr);
         }
 
-        for register in Gpr::ALL {
+        for register in Gpr::LEGACY {
             check_eq!(guest.vcpu.gpr(register)?, gpr(register).rotate_left(ROUNDS));
         }
         check_eq!(guest.vcpu.fpu().xmm, xmm.map(|value| value.rotate_left(32 * ROUNDS)));

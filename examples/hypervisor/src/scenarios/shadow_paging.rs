@@ -46,7 +46,7 @@ fn run(machine: &mut Machine, mode: Mode, entry_bytes: u64) -> Result<()> {
         let mut map = Ept::new(Frames, EptConfig::software(cpu.phys_width()))?;
         map.map(GuestPhysAddr::ZERO.span(Ram::BYTES), guest.ram.host_address(0), Attributes::RAM)?
             .ignore();
-        let mut shadow = Shadow { tlb: VirtualTlb::new(Frames, PagingFeatures::of(&cpu))?, map };
+        let mut shadow = Shadow { tlb: VirtualTlb::new(Frames, PagingFeatures::read(&cpu))?, map };
         let result = shadow.start(guest).and_then(|()| check(&mut shadow, guest, entry_bytes));
         // SAFETY: the guest does not run again, and no CPU ever walked the map.
         unsafe { (shadow.tlb.destroy(), shadow.map.destroy()) };
@@ -121,7 +121,7 @@ impl Shadow {
                 // Emptying the virtual TLB for a mere read of CR3 is wasteful, but allowed.
                 Exit::Cr(access) => {
                     self.tlb.withdraw(vcpu)?;
-                    vcpu.emulate_cr_access(access, &memory)?;
+                    vcpu.emulate_cr(access, &memory)?;
                     self.reload(guest)?;
                 }
                 other => return Ok(other),

@@ -46,7 +46,7 @@ pub fn run(machine: &mut Machine) -> Result<()> {
             loop {
                 match guest.vcpu.run()? {
                     Exit::PreemptionTimer => break,
-                    Exit::Cr(access) => guest.vcpu.emulate_cr_access(access, guest.ram)?,
+                    Exit::Cr(access) => guest.vcpu.emulate_cr(access, guest.ram)?,
                     Exit::Xsetbv => guest.vcpu.emulate_xsetbv()?,
                     other => {
                         let Registers { rax, rbx, .. } = guest.vcpu.registers();

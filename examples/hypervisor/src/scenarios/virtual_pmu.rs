@@ -40,7 +40,12 @@ pub fn run(machine: &mut Machine) -> Result<()> {
 
         let taken = loop {
             match guest.vcpu.run()? {
-                exit if guest.vcpu.emulate_pmu(exit, &mut pmu, cpu)? => {}
+                exit if guest.vcpu.emulate_pmu(
+                    exit,
+                    &mut pmu,
+                    &guest.vcpu.root().cpu(),
+                    cpu,
+                )? => {}
                 exit @ Exit::Vmcall => break guest.taken(exit)?,
                 other => bail!("unexpected {other}"),
             }

@@ -6,6 +6,7 @@ use harness::guest::{CODE, DATA, Running};
 use harness::scenario::Machine;
 use rootmode::arch::Gpr;
 use rootmode::arch::cpuid::Feature;
+use rootmode::debugregs::DebugRegister;
 use rootmode::msr::MsrAddr;
 use rootmode::prelude::*;
 use rootmode::vmcs::ControlSet;
@@ -54,7 +55,8 @@ fn as_is(_: &mut Running<'_>) -> Result<()> {
 
 /// Sets a bit of CR4 that the guest's CPUID hides.
 fn with_cr4(bit: Cr4) -> impl Fn(&mut Running<'_>) -> Result<()> {
-    move |guest| Ok(guest.vcpu.update(guest::CR4, |cr4| cr4 | bit)?)
+    // SAFETY: the guest's one instruction exits.
+    move |guest| unsafe { crate::support::share_cr4(guest, bit) }
 }
 
 fn always_exiting(machine: &mut Machine) -> Result<()> {

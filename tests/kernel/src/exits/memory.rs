@@ -148,7 +148,7 @@ fn eptp_switching(machine: &mut Machine) -> Result<()> {
             other.remap(GuestPhysAddr::new(DATA).page(), elsewhere, Attributes::RAM)?.ignore();
             let mut list = EptpList::new(Frames.take()?);
             // SAFETY: the tables map the guest's memory, and outlive its runs.
-            anyhow::ensure!(unsafe { list.set(1, Some(other.eptp())) });
+            unsafe { list.set(1, Some(other.eptp()))? };
             guest.vcpu.attach(list)?;
 
             // The second VMFUNC picks an empty entry.

@@ -179,8 +179,10 @@ fn xsaves_operands(machine: &mut Machine) -> Result<()> {
     // SAFETY: the host does not use XSAVES.
     unsafe { cpu.write_msr(ia32::XSS, component)? };
     let result = long_mode(machine, Secondary::ENABLE_XSAVES, code, |guest| {
-        guest.vcpu.update(guest::CR4, |cr4| cr4 | Cr4::OSXSAVE)?;
-        guest.vcpu.write(control::XSS_EXITING_BITMAP, component)?;
+        // SAFETY: both of the guest's instructions exit.
+        unsafe { crate::support::share_cr4(guest, Cr4::OSXSAVE)? };
+        // SAFETY: the guest names only this component, which exits.
+        unsafe { guest.vcpu.write_unchecked(control::XSS_EXITING_BITMAP, component)? };
         guest.vcpu.registers_mut().set_edx_eax(component.bits());
         for exit in [Exit::Xsaves, Exit::Xrstors] {
             provoke(guest, exit)?;
@@ -227,7 +229,7 @@ fn effective_addresses_match_lea(machine: &mut Machine) -> Result<()> {
         "[ebx + esi * 8 - 1]", "[esp]", "[0xfffffff0]", "[bx + si - 2]", "[bp + di + 0x7fff]", "[si]");
     for (mode, (code, count)) in [(Mode::Long, long), (Mode::Paged32, short)] {
         in_mode(machine, mode, PLAIN, code, |guest| {
-            for register in Gpr::ALL {
+            for register in Gpr::LEGACY {
                 let value = 0xf1e2_d3c4_b5a6_9788_u64.rotate_left(u32::from(register.number()) * 5);
                 guest
                     .vcpu

@@ -44,8 +44,12 @@ pub fn run(machine: &mut Machine) -> Result<()> {
             code(),
             |c| c.require(Secondary::ENABLE_EPT),
             |guest| {
-                let config =
-                    guest.vcpu.capabilities().ept_config().with_accessed_dirty(accessed_dirty);
+                let config = guest
+                    .vcpu
+                    .capabilities()
+                    .ept_config()
+                    .with_executable_large_pages(true)
+                    .with_accessed_dirty(accessed_dirty);
                 guest.replace_ept(config)?;
                 guest.ram.put(
                     LOAD_PKRU,
@@ -90,7 +94,7 @@ impl Features {
             .map(|(_, bit)| bit)
             .collect::<Cr4>();
         Self {
-            paging: PagingFeatures::of(&cpu),
+            paging: PagingFeatures::read(&cpu),
             width: cpu.phys_width().bits(),
             cr4: cr4 | Cr4::PSE,
         }
@@ -223,12 +227,12 @@ impl Test<'_> {
             (self.chain(format, state.cr4, linear.as_u64()), any_access(self.random));
         let code = format.code_entries(user);
         format.put(guest.ram, &code)?;
-        // The vCPU keeps keys from a guest whose PKRU it does not switch. This guest clears PKRU
-        // before the case ends, so it can share the host's.
+        // The vCPU keeps keys from a guest whose PKRU it does not switch.
         let mut without_keys = state;
         without_keys.cr4 -= Cr4::PKE;
         guest.vcpu.set_state(&without_keys)?;
-        guest.vcpu.update(guest::CR4, |cr4| cr4 | (state.cr4 & Cr4::PKE))?;
+        // SAFETY: this guest clears PKRU before the case ends.
+        unsafe { crate::support::share_cr4(guest, state.cr4 & Cr4::PKE)? };
 
         // A fault of Bochs 2.7: it applies keys by the mode of the access, not of the page. So keys
         // deny something only to user-mode accesses to user pages. Key 0 stays open for the code.

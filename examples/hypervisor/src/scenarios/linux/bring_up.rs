@@ -55,7 +55,7 @@ impl Processor {
     }
 
     fn run(&self, root: &mut VmxRoot, parked: ParkedVcpu) -> Result<ParkedVcpu> {
-        let signature = root.cpu().cpuid(1, 0).eax;
+        let signature = rootmode::msr::Signature::read(&root.cpu());
         let mut here = parked.unpark(root)?;
         let mut vcpu = here.load(root)?;
         loop {

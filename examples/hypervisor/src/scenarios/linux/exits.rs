@@ -2,11 +2,11 @@
 
 use anyhow::{Result, bail};
 use rootmode::arch::memory::Unreachable;
-use rootmode::msr::{ApicBase, CpuProfile, MsrAddr, WriteCheck};
+use rootmode::msr::{ApicBase, CpuProfile, Emulated, MsrAddr, WriteCheck};
 use rootmode::prelude::*;
 use rootmode::vmcs::qualification::{IoAccess, IoSize};
 use rootmode::vmx::Outcome;
-use rootmode::vmx::attachment::{MsrAccess, MsrBitmap};
+use rootmode::vmx::attachment::{Direction, MsrBitmap};
 use rootmode_runtime::{Frames, memory};
 use x86::io;
 
@@ -33,10 +33,10 @@ pub fn msr_bitmap() -> Result<MsrBitmap> {
         ia32::SPEC_CTRL.address(),
     ];
     for msr in named.into_iter().chain(MsrAddr::x2apic()) {
-        bitmap.pass(msr, MsrAccess::Write)?;
+        bitmap.pass(msr, Direction::Write)?;
     }
     for msr in Capabilities::addresses() {
-        bitmap.intercept(msr, MsrAccess::Read);
+        bitmap.intercept(msr, Direction::Read);
     }
     Ok(bitmap)
 }
@@ -45,12 +45,15 @@ pub fn handle(vcpu: &mut RealVcpu<'_>, exit: Exit, power: &PowerPort) -> Result<
     let cpu = vcpu.root().cpu();
     match exit {
         Exit::Cpuid => vcpu.emulate_cpuid(&cpu)?,
-        Exit::Cr(access) => vcpu.emulate_cr_access(access, &PageTables)?,
+        Exit::Cr(access) => vcpu.emulate_cr(access, &PageTables)?,
         Exit::Xsetbv => vcpu.emulate_xsetbv()?,
         Exit::Rdmsr(msr) => vcpu.emulate_rdmsr(msr)?,
         Exit::Wrmsr(msr, value) => {
-            let outcome =
-                vcpu.set_msr(msr, value)?.map_or_else(|| write_other_msr(cpu, msr, value), Ok)?;
+            let outcome = match vcpu.set_msr(msr, value)? {
+                Emulated::Done(()) => Outcome::Done(()),
+                Emulated::Fault => Outcome::GENERAL_PROTECTION,
+                Emulated::Other => write_other_msr(cpu, msr, value)?,
+            };
             vcpu.complete(outcome)?;
         }
         Exit::Io(io) if !io.is_string() => return forward(vcpu, io, power),
@@ -131,7 +134,7 @@ impl MemoryRead<GuestPhysAddr> for PageTables {
         let is_hosts =
             memory::in_use().iter().any(|host| host.start < wanted.end && wanted.start < host.end);
         if is_hosts || address == GuestPhysAddr::ZERO || wanted.end.as_u64() > 1 << 32 {
-            return Err(Unreachable { address, length: buffer.len() });
+            return Err(Unreachable::new(address, buffer.len()));
         }
         // SAFETY: the first 4 GiB are mapped to themselves, and this part is not the host's.
         unsafe {

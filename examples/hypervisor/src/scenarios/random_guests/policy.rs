@@ -24,7 +24,7 @@ pub fn handle(guest: &mut Running<'_>, exit: Exit) -> Result<Option<BasicExitRea
     match exit {
         Exit::Exception(event) => vcpu.inject(event)?,
         Exit::Cpuid => vcpu.emulate_cpuid(&cpu)?,
-        Exit::Cr(access) => vcpu.emulate_cr_access(access, guest.ram)?,
+        Exit::Cr(access) => vcpu.emulate_cr(access, guest.ram)?,
         Exit::Rdmsr(msr) => vcpu.emulate_rdmsr(msr)?,
         Exit::Wrmsr(msr, value) => vcpu.emulate_wrmsr(msr, value)?,
         Exit::Xsetbv => vcpu.emulate_xsetbv()?,

@@ -70,7 +70,7 @@ pub fn load(
     ];
     let selectors = [CODE32, CODE64, OTHER_TSS, LDT].map(|selector| selector.bits().into());
     let addresses = [0, TABLES, GDT, IDT, CODE, Ram::BYTES - 1, host, 0xfee0_0300, u64::MAX];
-    for register in Gpr::ALL.into_iter().filter(|register| *register != Gpr::Rsp) {
+    for register in Gpr::LEGACY.into_iter().filter(|register| *register != Gpr::Rsp) {
         let value = match (register, random.u8(..4)) {
             (Gpr::Rbx, _) => random.u64(..64),
             (Gpr::Rcx | Gpr::Rbp, 1..) => msrs[random.usize(..msrs.len())].as_u32().into(),
