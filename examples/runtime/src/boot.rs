@@ -16,6 +16,7 @@ pub struct Boot {
 
 /// A file that the loader put in memory.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Module {
     /// The text that the loader was given with the file.
     pub name: &'static str,
@@ -23,8 +24,9 @@ pub struct Module {
     pub bytes: &'static [u8],
 }
 
-/// One entry of the firmware's memory map.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// One entry of the firmware's memory map. It has just the three parts of an E820 entry, so that you
+/// can make a guest's map of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Region {
     /// Where it starts.
     pub start: HostPhysAddr,
@@ -84,8 +86,12 @@ impl Boot {
             // SAFETY: the loader has set the screen up for the image.
             unsafe { crate::serial::add_screen(table) };
         }
-        // SAFETY: by the contract, the text lasts beyond the parser.
-        let keep = |text: &str| unsafe { &*core::ptr::from_ref(text) };
+        // The parser takes any bytes for a string.
+        let keep = |text: &str| {
+            // SAFETY: by the contract, the bytes last beyond the parser.
+            let bytes = unsafe { &*core::ptr::from_ref(text.as_bytes()) };
+            str::from_utf8(bytes).unwrap_or_else(|_| crate::fail("the loader's text is not UTF-8"))
+        };
         let modules = first(information.modules().map(|modules| {
             modules.map(|module| Module {
                 name: keep(module.string.unwrap_or("")),

@@ -221,12 +221,17 @@ macro_rules! __boot_code {
     };
 }
 
-/// What [`entry!`] expands to. Not part of the API.
+/// What the macros expand to. Not part of the API.
 pub mod support {
     use rootmode_arch::Cpu;
 
     pub use crate::memory::Heap;
     use crate::{Boot, memory, paging, serial, tables, trap};
+
+    /// The inside of [`print!`](crate::print).
+    pub fn print(text: core::fmt::Arguments<'_>) {
+        serial::print(text);
+    }
 
     /// Sets the machine up.
     ///

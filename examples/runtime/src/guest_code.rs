@@ -6,6 +6,9 @@
 /// not linked to any address, so use relative jumps, or add the load address to `label - 98b`, the
 /// label's offset in the code.
 ///
+/// The host never executes the lines. They go to its assembler unchecked, though, so they must not
+/// change the section.
+///
 /// ```
 /// let code = rootmode_runtime::guest_code!(16, "mov al, {byte}", "hlt"; byte = 7);
 /// assert_eq!(code, [0xb0, 0x07, 0xf4]);

@@ -1,7 +1,11 @@
 //! From a Multiboot loader to Rust in ring 0, on the stock `x86_64-unknown-linux-gnu` target.
 //!
 //! It sets up paging (the first 4 GiB, mapped to themselves), a GDT, a TSS, an IDT, the serial port,
-//! the screen, a heap and frames. It is a starting point for a hypervisor, not a kernel.
+//! the screen, a heap and frames.
+//!
+//! **It is a starting point for a hypervisor, not a kernel.** All its memory is writable and
+//! executable, and it has no scheduler and no IOMMU. The `rootmode` libraries do not depend on it:
+//! when you outgrow it, copy it or bring your own kernel.
 //!
 //! ```no_run
 //! #![no_std]
@@ -15,9 +19,20 @@
 //! }
 //! ```
 //!
-//! Build with `panic = "abort"` and LTO, and link with `image.ld` and
-//! `-nostartfiles -nostdlib -static -no-pie`. That target's code uses SSE and the red zone, so SSE is
-//! on before the first Rust call, and every interrupt has a stack of its own.
+//! # Building an image
+//!
+//! `rootmode new` makes a project with all of this. The profile needs `panic = "abort"`, and the
+//! binary `test = false`. Cargo lets no dependency set link flags, so the package's `build.rs` passes
+//! on those of this crate, which bring its linker script:
+//!
+//! ```no_run
+//! for flag in std::env::var("DEP_ROOTMODE_RUNTIME_LINK_ARGS").unwrap().split(' ') {
+//!     println!("cargo::rustc-link-arg-bins={flag}");
+//! }
+//! ```
+//!
+//! The target's code uses SSE and the red zone, so SSE is on before the first Rust call, and every
+//! interrupt has a stack of its own.
 
 #![no_std]
 
@@ -57,6 +72,8 @@ fn enable_all_state(cpu: Cpu) {
 /// Ends the machine: status 0 is success. The emulator's driver takes the status from the last line
 /// on the serial port. On a real machine, this prints that line and halts.
 pub fn exit(status: u8) -> ! {
+    // SAFETY: this function does not return.
+    unsafe { serial::take_over() };
     serial::finish_line();
     println!("rootmode: exit status {status}");
     serial::drain();
@@ -72,7 +89,8 @@ pub fn exit(status: u8) -> ! {
 
 /// Prints why the machine cannot go on, and ends it with status 1.
 pub fn fail(reason: impl Display) -> ! {
-    serial::take_over();
+    // SAFETY: this function does not return.
+    unsafe { serial::take_over() };
     serial::finish_line();
     println!("{reason:#}");
     exit(1)

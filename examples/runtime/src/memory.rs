@@ -30,7 +30,8 @@ unsafe extern "C" {
 }
 
 /// The machine has no memory left for a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct OutOfMemory;
 
 impl fmt::Display for OutOfMemory {
@@ -71,13 +72,20 @@ pub(crate) unsafe fn init(boot: &Boot) {
 
 fn reserve(bytes: usize, alignment: usize) -> Result<*mut u8, OutOfMemory> {
     let [bottom, lowest, _] = &mut *BOUNDS.lock();
-    let alignment = (alignment as u64).max(PAGE_SIZE);
+    let alignment =
+        (alignment as u64).checked_next_power_of_two().ok_or(OutOfMemory)?.max(PAGE_SIZE);
     let start = lowest.checked_sub(bytes as u64).map(|start| start / alignment * alignment);
-    *lowest = start.filter(|start| start >= bottom).ok_or(OutOfMemory)?;
+    // The bottom is 0 until `init` has run, as in a test on another operating system.
+    *lowest = start.filter(|start| start >= bottom && *start != 0).ok_or(OutOfMemory)?;
     Ok(*lowest as *mut u8)
 }
 
-/// Takes zeroed, physically contiguous memory for good. It is aligned to a page at least.
+/// Takes zeroed, physically contiguous memory for good. `alignment` is rounded up to a power of two,
+/// and to a page at least, so 0 asks for a page.
+///
+/// # Errors
+///
+/// If there is no such room. Nothing is taken then.
 pub fn claim(bytes: usize, alignment: usize) -> Result<&'static mut [u8], OutOfMemory> {
     let start = reserve(bytes, alignment)?;
     // SAFETY: the memory is RAM that is handed out this once.
@@ -105,12 +113,12 @@ pub fn stack() -> Range<HostPhysAddr> {
         ..HostPhysAddr::new(&raw const rootmode_stack_top as u64)
 }
 
-/// The host's frames: 16 MiB of them.
+/// The host's frames: 16 MiB of them. Every value of this type stands for the same pool.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Frames;
 
 impl Frames {
-    /// A frame.
+    /// A frame. It may hold old data.
     pub fn take(mut self) -> Result<Frame, OutOfMemory> {
         self.allocate().ok_or(OutOfMemory)
     }

@@ -1,6 +1,8 @@
 //! Text output on COM1, at 115200 baud, and on the screen if the loader has set one up.
 
+use core::arch::x86_64::{__cpuid, __cpuid_count};
 use core::fmt::{self, Write};
+use core::sync::atomic::{AtomicU64, Ordering};
 
 use multiboot::information::FramebufferTable;
 use spin::Mutex;
@@ -18,6 +20,26 @@ struct Console {
 
 static CONSOLE: Mutex<Console> =
     Mutex::new(Console { uart: None, screen: Screen::NONE, in_mid_line: false });
+
+/// The CPU whose turn it is to lock `CONSOLE`.
+static HOLDER: AtomicU64 = AtomicU64::new(NOBODY);
+const NOBODY: u64 = u64::MAX;
+
+/// A number that no other CPU has: its APIC IDs, of 32 bits where there is one, and of 8.
+fn this_cpu() -> u64 {
+    const TOPOLOGY: u32 = 0xb;
+    let wide = if __cpuid(0).eax >= TOPOLOGY { __cpuid_count(TOPOLOGY, 0).edx } else { 0 };
+    u64::from(wide) << 8 | u64::from(__cpuid(1).ebx >> 24)
+}
+
+fn with_console(work: &mut dyn FnMut(&mut Console)) {
+    let cpu = this_cpu();
+    while HOLDER.compare_exchange_weak(NOBODY, cpu, Ordering::Acquire, Ordering::Relaxed).is_err() {
+        core::hint::spin_loop();
+    }
+    work(&mut CONSOLE.lock());
+    HOLDER.store(NOBODY, Ordering::Release);
+}
 
 impl Write for Console {
     fn write_str(&mut self, text: &str) -> fmt::Result {
@@ -46,10 +68,12 @@ pub unsafe fn init() {
         check_cts_before_sending: false,
         ..Config::default()
     };
-    // SAFETY: by the contract.
-    let uart = unsafe { Uart16550::new_port(0x3f8) }.ok();
-    // A machine without the port has only the screen.
-    CONSOLE.lock().uart = uart.and_then(|mut uart| uart.init(config).ok().map(|()| uart));
+    with_console(&mut |console| {
+        // SAFETY: by the contract.
+        let uart = unsafe { Uart16550::new_port(0x3f8) }.ok();
+        // A machine without the port has only the screen.
+        console.uart = uart.and_then(|mut uart| uart.init(config.clone()).ok().map(|()| uart));
+    });
 }
 
 /// Copies all further output to a screen.
@@ -59,43 +83,56 @@ pub unsafe fn init() {
 /// As for [`Screen::open`].
 pub(crate) unsafe fn add_screen(table: &FramebufferTable) {
     // SAFETY: the contracts are the same.
-    unsafe { CONSOLE.lock().screen.open(table) };
+    with_console(&mut |console| unsafe { console.screen.open(table) });
 }
 
 /// Waits until every byte has left the port.
 pub fn drain() {
-    if let Some(uart) = &mut CONSOLE.lock().uart {
-        while !uart.lsr().contains(LSR::TRANSMITTER_EMPTY) {}
-    }
+    with_console(&mut |console| {
+        if let Some(uart) = &mut console.uart {
+            while !uart.lsr().contains(LSR::TRANSMITTER_EMPTY) {}
+        }
+    });
 }
 
 /// Ends the line, if one is unfinished.
 pub fn finish_line() {
-    if CONSOLE.lock().in_mid_line {
-        crate::println!();
+    with_console(&mut |console| {
+        if console.in_mid_line {
+            let _ = console.write_str("\n");
+        }
+    });
+}
+
+/// Frees the port for a last message, if this CPU failed in the middle of another. A message of
+/// another CPU is left to finish.
+///
+/// # Safety
+///
+/// This CPU never returns to the code that it has interrupted.
+pub(crate) unsafe fn take_over() {
+    if HOLDER.load(Ordering::Relaxed) == this_cpu() {
+        // SAFETY: only this CPU can have the lock, in code that by the contract runs no more.
+        unsafe { CONSOLE.force_unlock() };
+        HOLDER.store(NOBODY, Ordering::Release);
     }
 }
 
-/// Frees the port for a last message, even if the failure came in the middle of another.
-pub(crate) fn take_over() {
-    // SAFETY: whoever holds the lock is never returned to.
-    unsafe { CONSOLE.force_unlock() };
-}
-
-#[doc(hidden)]
-pub fn __print(text: fmt::Arguments<'_>) {
-    let _ = CONSOLE.lock().write_fmt(text);
+pub(crate) fn print(text: fmt::Arguments<'_>) {
+    with_console(&mut |console| {
+        let _ = console.write_fmt(text);
+    });
 }
 
 /// Prints to the serial port and the screen.
 #[macro_export]
 macro_rules! print {
-    ($($text:tt)*) => { $crate::serial::__print(format_args!($($text)*)) };
+    ($($text:tt)*) => { $crate::__private::print(::core::format_args!($($text)*)) };
 }
 
 /// Prints a line to the serial port and the screen.
 #[macro_export]
 macro_rules! println {
     () => { $crate::print!("\n") };
-    ($($text:tt)*) => { $crate::print!("{}\n", format_args!($($text)*)) };
+    ($($text:tt)*) => { $crate::print!("{}\n", ::core::format_args!($($text)*)) };
 }
