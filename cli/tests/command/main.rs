@@ -1,12 +1,16 @@
 //! The `rootmode` command. The logs in `logs/` are made up, each around a known mistake.
 
+mod boot;
 mod caps;
 mod decode;
 mod event;
 mod explain;
+mod new;
 mod pasting;
 mod reference;
 mod registers;
+
+use std::path::Path;
 
 use serde_json::Value;
 
@@ -39,10 +43,15 @@ impl Ran {
 
 /// Runs the command in `tests/`, with the words of `arguments` and this standard input.
 fn run(arguments: &str, input: impl Into<Vec<u8>>) -> Ran {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests");
+    run_in(folder.as_ref(), &arguments.split_whitespace().collect::<Vec<_>>(), input)
+}
+
+fn run_in(folder: &Path, arguments: &[&str], input: impl Into<Vec<u8>>) -> Ran {
     let output = assert_cmd::Command::new(env!("CARGO_BIN_EXE_rootmode"))
-        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests"))
+        .current_dir(folder)
         .env_remove("CLICOLOR_FORCE")
-        .args(arguments.split_whitespace())
+        .args(arguments)
         .write_stdin(input)
         .output()
         .unwrap();
