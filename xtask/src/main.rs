@@ -8,12 +8,13 @@ mod linux;
 mod package;
 mod payload;
 mod run;
+mod semver;
 mod test;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use rootmode_boot::packages::{self, Missing};
 
 #[derive(Parser)]
@@ -23,7 +24,7 @@ enum Task {
     Run(run::Options),
     /// Write an ISO that boots the example on a real machine
     Image(image::Options),
-    /// Run every test: on the host, and on each emulated CPU
+    /// Run every test: on the host, on each emulated CPU, and of the packages
     Test(test::Options),
     /// Measure speed and size
     Bench(bench::Options),
@@ -31,22 +32,32 @@ enum Task {
     Conformance(conformance::Options),
     /// Pack the crates, install the command, and build and boot new projects outside the checkout
     Package,
+    /// Check that no library breaks the API that it had at a git revision
+    Semver(semver::Options),
+}
+
+fn test_all(options: &test::Options) -> Result<ExitCode> {
+    // A job that fails on a missing package is not tried again.
+    let all = [packages::BOCHS, packages::NESTED, packages::ISO, packages::UEFI].concat();
+    match packages::install(&all) {
+        // This is not Debian: the jobs find out what they lack.
+        Err(error) if error.is::<Missing>() => {}
+        other => other?,
+    }
+    // Every option of `test` narrows it.
+    let is_whole =
+        Task::command().get_matches().subcommand().is_some_and(|(_, it)| !it.args_present());
+    let packaged = is_whole.then(package::main).transpose();
+    let status = test::main(options);
+    packaged.and(status)
 }
 
 fn perform(task: &Task) -> Result<ExitCode> {
     match task {
         Task::Run(options) => run::main(options),
         Task::Image(options) => image::main(options),
-        Task::Test(options) => {
-            // A job that fails on a missing package is not tried again.
-            let all = [packages::BOCHS, packages::NESTED, packages::ISO, packages::UEFI].concat();
-            match packages::install(&all) {
-                // This is not Debian: the jobs find out what they lack.
-                Err(error) if error.is::<Missing>() => {}
-                other => other?,
-            }
-            test::main(options)
-        }
+        Task::Test(options) => test_all(options),
+        Task::Semver(options) => semver::main(options),
         Task::Package => package::main(),
         Task::Bench(options) => bench::main(options),
         Task::Conformance(options) => conformance::main(options),
