@@ -38,6 +38,8 @@
 #![no_std]
 #![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::indexing_slicing))]
 #![cfg_attr(not(test), deny(clippy::expect_used, clippy::panic, clippy::unwrap_used))]
+#![cfg_attr(not(test), deny(clippy::string_slice, clippy::todo, clippy::unimplemented))]
+#![cfg_attr(not(test), deny(clippy::unreachable))]
 #![cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 
 pub mod attachment;

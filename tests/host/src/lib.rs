@@ -3,6 +3,7 @@
 #[cfg(all(doctest, target_arch = "x86_64"))]
 #[doc = include_str!("../../../README.md")]
 #[doc = include_str!("../../../docs/failed-entry.md")]
+#[doc = include_str!("../../../docs/from-x86.md")]
 #[doc = include_str!("../../../docs/vcpu.md")]
 #[doc = include_str!("../../../docs/msrs.md")]
 #[doc = include_str!("../../../docs/debug-registers.md")]

@@ -222,3 +222,32 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         self.context.work |= Work::FLUSH_TLB;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rootmode_vmcs_fields::{FieldInfo, Width};
+
+    use super::*;
+
+    #[test]
+    fn no_field_that_could_hold_an_address_is_overlooked() {
+        // An EPT pointer of 0 fails the entry, the next two are used only in SMM and in SEAM, and the
+        // rest are no addresses.
+        let harmless = [
+            control::EPT_POINTER.encoding(),
+            control::EXECUTIVE_VMCS_POINTER.encoding(),
+            control::SHARED_EPT_POINTER.encoding(),
+            control::XSS_EXITING_BITMAP.encoding(),
+            guest::RTIT_CTL.encoding(),
+        ];
+        for field in
+            FieldInfo::all().iter().filter(|info| info.is_guarded()).map(FieldInfo::encoding)
+        {
+            let suspect = field.width() == Width::Bits64
+                && field.group() != Group::Host
+                && ControlWord::of_field(field).is_none();
+            let listed = POINTERS.iter().any(|pointer| pointer.encoding() == field);
+            assert_eq!(suspect, listed || harmless.contains(&field), "{field}");
+        }
+    }
+}
