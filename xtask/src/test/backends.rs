@@ -6,9 +6,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rootmode_boot::{Ending, Firmware, Iso, Nested, Qemu, Run};
 
+use super::driver::{SECOND_CPU_STARTED_TWICE, contains_all};
 use super::screen::Screen;
 use super::{Bench, Job, Tally};
-use crate::cargo;
+use crate::{cargo, linux};
 
 const PATIENCE: Duration = Duration::from_secs(300);
 const NO_VMX: &str = "this CPU has no VMX";
@@ -31,6 +32,16 @@ fn nested(bench: &Bench) -> Result<Tally> {
     let run = Nested::find(&cargo::downloads())?.run(&bench.hypervisor, &mut sink())?;
     let skips = run.serial.lines().filter_map(|line| line.strip_prefix("skip "));
     skips.for_each(|skip| println!("     skipped on nested KVM: {skip}"));
+    tally(run)
+}
+
+/// The one place where an INIT exit is taken with no workaround, and where Linux can leave x2APIC mode.
+fn linux_on_nested(bench: &Bench) -> Result<Tally> {
+    let mut nested = Nested::find(&cargo::downloads())?;
+    (nested.cpus, nested.memory_mib) = (2, linux::MEMORY_MIB);
+    let image = bench.hypervisor.clone().with_command_line("apic=x2 migration shootdown linux");
+    let run = nested.run(&linux::add_modules(image, None, None)?, &mut sink())?;
+    contains_all(&run.serial, SECOND_CPU_STARTED_TWICE)?;
     tally(run)
 }
 
@@ -80,6 +91,7 @@ fn scrolling(bench: &Bench, firmware: Firmware) -> Result<Tally> {
 
 pub fn jobs(bench: &Bench) -> Vec<Job<'_>> {
     vec![
+        Job::new("Linux on 2 CPUs of nested KVM", || linux_on_nested(bench)),
         Job::new("scenarios on nested KVM", || nested(bench)),
         Job::new("ISO from BIOS in Bochs", || {
             let mut bochs = bench.bochs.clone();

@@ -8,7 +8,11 @@ use rootmode_boot::{Bochs, Image};
 use super::{Bench, Job, Tally, succeed};
 use crate::linux;
 
-fn contains_all(output: &str, expected: &[&str]) -> Result<Tally> {
+/// From a run of `linux` on two CPUs: the second is started at boot, and again by `init.sh`.
+pub const SECOND_CPU_STARTED_TWICE: &[&str] =
+    &["Cpus_allowed_list:\t1\n", "CPU 1 took 2 INIT and 2 SIPI exits\n", "pass linux"];
+
+pub fn contains_all(output: &str, expected: &[&str]) -> Result<Tally> {
     let missing = expected.iter().find(|text| !output.contains(**text));
     ensure!(missing.is_none(), "{output}\n...does not contain {missing:?}");
     Ok(Tally::ONE_PASSED)
@@ -28,10 +32,7 @@ fn linux_on_two_cpus(bench: &Bench) -> Result<Tally> {
     bochs.cpus = 2;
     let image =
         linux::add_modules(bench.hypervisor.clone().with_command_line("linux"), None, None)?;
-    contains_all(
-        &succeed(&bochs, &image)?.serial,
-        &["Cpus_allowed_list:\t1\n", "CPU 1 took 2 INIT and 2 SIPI exits\n", "pass linux"],
-    )
+    contains_all(&succeed(&bochs, &image)?.serial, SECOND_CPU_STARTED_TWICE)
 }
 
 /// The first CPU begins in x2APIC mode, and the others must follow it.

@@ -30,12 +30,12 @@ pub fn reset_started_cpus(
     others: &mut Vec<(Arc<Processor>, Task<ParkedVcpu>)>,
 ) -> Result<()> {
     while let Some(index) = others.iter().position(|(_, task)| task.is_finished()) {
-        let (other, task) = others.swap_remove(index);
+        let (other, task) = others.remove(index);
         let parked = task.join();
         // SAFETY: its one task has ended and has parked its one virtual CPU, and this is the first CPU.
         unsafe { other.cpu.restart(first.root().cpu())? };
         let task = other.spawn(parked);
-        others.push((other, task));
+        others.insert(index, (other, task));
     }
     Ok(first.start_preemption_timer(PERIOD)?)
 }

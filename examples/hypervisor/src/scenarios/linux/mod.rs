@@ -29,8 +29,9 @@ use rootmode::vmx::attachment::IoBitmap;
 use rootmode::vmx::{ParkedVcpu, xsave_buffer_size};
 use rootmode_runtime::{Boot, Frames, memory, println, serial};
 
-/// `reboot=t` turns a reboot, and so a panic, into a triple fault, which the hypervisor sees.
-const COMMAND_LINE: &str = "console=ttyS0,115200 quiet nokaslr mitigations=off cryptomgr.notests iomem=relaxed panic=-1 reboot=t";
+/// `reboot=t` turns a reboot, and so a panic, into a triple fault, which the hypervisor sees. Without
+/// `idle=halt`, Linux hangs on three of Bochs's CPUs, with or without a hypervisor.
+const COMMAND_LINE: &str = "console=ttyS0,115200 quiet nokaslr mitigations=off cryptomgr.notests iomem=relaxed panic=-1 reboot=t idle=halt";
 
 /// What all the virtual CPUs have in common.
 #[derive(Clone)]
