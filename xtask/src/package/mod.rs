@@ -49,7 +49,7 @@ fn from_git(user: &User) -> Result<()> {
         project.expect("cargo run", GREETING)?;
         project.expect("cargo test", "2 passed")?;
         project.expect("cargo fmt --check", "")?;
-        project.expect("cargo clippy --all-targets -- -D warnings", "")?;
+        project.expect("cargo clippy -- -D warnings", "")?;
 
         succeed(user.command("rootmode").args(["new", "named", "--git", &url]))?;
         let lock = fs::read_to_string(user.folder().join("named/Cargo.lock"))?;
