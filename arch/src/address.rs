@@ -18,6 +18,8 @@ pub trait Address: Value + Ord + fmt::Display + sealed::Sealed {}
 macro_rules! address {
     ($(#[$attr:meta])* $name:ident) => {
         $(#[$attr])*
+        ///
+        /// It has no `+`, which could panic on a guest's value: use `checked_add` or `wrapping_add`.
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
         #[repr(transparent)]
         pub struct $name(u64);

@@ -11,7 +11,7 @@
 //! assert_eq!(cr4.to_string(), "PAE | VMXE | 0x400000000000");
 //! ```
 //!
-//! So `from_bits` never fails and `all()` has every bit; `NAMED` has those with a name. The [`value`]
+//! A register's `from_bits` therefore never fails, and `NAMED` has the bits with a name. The [`value`]
 //! module describes the types at run time, for tools that print or explain a value.
 
 #![no_std]
@@ -27,6 +27,7 @@ mod cpu;
 pub mod cpuid;
 mod frame;
 mod frame_pool;
+mod gate;
 mod gpr;
 mod macros;
 pub mod memory;
@@ -48,6 +49,7 @@ pub use control_registers::{Cr0, Cr3, Cr4};
 pub use cpu::Cpu;
 pub use frame::{Frame, FrameAllocator, PAGE_SIZE, Page};
 pub use frame_pool::FramePool;
+pub use gate::Gate;
 pub use gpr::Gpr;
 pub use memory_type::MemoryType;
 pub use mode::{CpuMode, PrivilegeLevel};

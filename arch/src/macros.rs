@@ -382,7 +382,7 @@ macro_rules! __convert {
 }
 
 /// What the macros expand to. Not part of the API.
-#[allow(missing_docs)]
+#[doc(hidden)]
 pub mod support {
     use core::fmt;
 

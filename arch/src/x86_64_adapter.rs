@@ -1,4 +1,4 @@
-//! For kernels that use version 0.15 of the [`x86_64`] crate. It needs the feature `x86_64`.
+//! For kernels that use version 0.15 of the `x86_64` crate. It needs the feature `x86_64`.
 //!
 //! [`OffsetFrames`] makes a [`FrameAllocator`] of that crate's, and addresses convert both ways:
 //!

@@ -146,6 +146,9 @@ impl fmt::Display for EptFault {
 impl fmt::Display for GuestFault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::PageFault { address, code } if code.is_empty() => {
+                write!(f, "page fault at {address}: not present")
+            }
             Self::PageFault { address, code } => write!(f, "page fault at {address}: {code}"),
             Self::NonCanonical(address) => write!(f, "linear address {address} is not canonical"),
             Self::InvalidPdpte(entry) => write!(f, "the PDPTE {entry:#x} sets a reserved bit"),

@@ -50,6 +50,15 @@ impl<C: Invept + ?Sized> Invept for &C {
     }
 }
 
+impl<C: Invept + ?Sized> Invept for &mut C {
+    type Error = C::Error;
+
+    #[inline]
+    fn invept(&self, scope: InveptScope) -> Result<(), Self::Error> {
+        C::invept(self, scope)
+    }
+}
+
 /// What a stale translation can do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Staleness {

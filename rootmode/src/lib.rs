@@ -19,6 +19,13 @@
 //!     Ok(true)
 //! }
 //! ```
+//!
+//! | feature | adds |
+//! | --- | --- |
+//! | `serde` | Serde's traits for the in-memory VMCS, capabilities and reports |
+//! | `x86_64` | Addresses and frames of the `x86_64` crate, version 0.15 |
+//! | `pmu-events` | The built-in tables of performance events |
+//! | `pmu-files` | Reading Intel's event files, which needs `std` |
 
 #![no_std]
 

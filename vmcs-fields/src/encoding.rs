@@ -140,6 +140,6 @@ impl fmt::Display for Encoding {
 
 impl fmt::Debug for Encoding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Encoding({:#06x})", self.0)
+        write!(f, "Encoding({self})")
     }
 }

@@ -48,6 +48,9 @@ impl MemoryVmcs {
     }
 
     /// Copies every field that `source` has. One that it lacks, or has no value for, stays unset.
+    ///
+    /// On a real CPU, trying a field that it lacks overwrites `exit::INSTRUCTION_ERROR`. So only the first
+    /// copy after a failed entry has its error number.
     pub fn capture(source: &impl VmcsRead) -> Result<Self, AccessError> {
         let mut copy = Self::new();
         // The error number comes first: a VMREAD of a field that the CPU lacks overwrites it.

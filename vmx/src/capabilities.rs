@@ -432,6 +432,19 @@ impl Capabilities {
     }
 }
 
+/// Prints a capability file, for `rootmode explain --caps`. Every later release reads it.
+impl fmt::Display for Capabilities {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for msr in Self::addresses() {
+            if let Some(value) = self.msr_raw(msr) {
+                writeln!(f, "{msr:#x} {value:#018x}  # {msr}")?;
+            }
+        }
+        self.phys_width.iter().try_for_each(|width| writeln!(f, "phys-width {}", width.bits()))?;
+        self.linear_width.iter().try_for_each(|width| writeln!(f, "linear-width {}", width.bits()))
+    }
+}
+
 impl fmt::Debug for Capabilities {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut out = f.debug_struct("Capabilities");

@@ -12,7 +12,7 @@ use rootmode_vmcs_fields::qualification::GuestStateFailure;
 use rootmode_vmcs_fields::{AccessError, BasicExitReason, ExitReason, InstructionError};
 
 use crate::attachment::MsrListError;
-use crate::{ControlError, ControlProblem, EnableError, Exit, HostError};
+use crate::{CapabilityError, ControlError, ControlProblem, EnableError, Exit, HostError};
 
 /// How a VMX instruction reported failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,6 +93,9 @@ impl fmt::Display for EntryFailure {
 impl core::error::Error for EntryFailure {}
 
 /// Why an operation on a VMCS or a virtual CPU failed.
+///
+/// The errors of setting a hypervisor up convert to it too, so it can be the only error type of one that
+/// has no allocator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
@@ -159,7 +162,13 @@ pub enum Error {
     /// An index lies beyond the [`EptpList`](crate::attachment::EptpList).
     BeyondEptpList(u16),
     /// An [`Exit`] was turned into an error.
-    UnhandledExit(BasicExitReason),
+    UnhandledExit(Exit),
+    /// VMX could not be turned on.
+    Enable(EnableError),
+    /// The host had no memory to give. The library allocates none: this is for your allocator's errors.
+    OutOfMemory,
+    /// An error of your own. The library never returns it.
+    Message(&'static str),
 }
 
 impl fmt::Display for Error {
@@ -200,7 +209,10 @@ impl fmt::Display for Error {
             }
             Self::OutOfVpids => f.write_str("every VPID of this CPU is taken: park a virtual CPU"),
             Self::VmcsStillActive(count) => {
-                write!(f, "{count} VMCSs are still active: clear or park them before leaving VMX")
+                write!(
+                    f,
+                    "VMX cannot be left: {count} of its VMCSs are not parked or cleared, or were dropped"
+                )
             }
             Self::XsaveBufferTooSmall { needed } => {
                 write!(f, "the buffer for extended state needs {needed} bytes")
@@ -209,7 +221,10 @@ impl fmt::Display for Error {
             Self::Pmu(error) => error.fmt(f),
             Self::Ept(error) => error.fmt(f),
             Self::BeyondEptpList(index) => write!(f, "the EPTP list has no entry {index}"),
-            Self::UnhandledExit(reason) => write!(f, "unhandled VM exit: {reason}"),
+            Self::UnhandledExit(exit) => exit.fmt(f),
+            Self::Enable(error) => error.fmt(f),
+            Self::OutOfMemory => f.write_str("the host is out of memory"),
+            Self::Message(message) => f.write_str(message),
         }
     }
 }
@@ -238,6 +253,9 @@ wraps!(
     MsrList(MsrListError),
     Pmu(rootmode_pmu::Error),
     Ept(EptError),
+    Enable(EnableError),
+    UnhandledExit(Exit),
+    Message(&'static str),
     GuestMemory(Unreachable<GuestPhysAddr>)
 );
 
@@ -249,9 +267,9 @@ impl From<ControlError> for Error {
     }
 }
 
-impl From<Exit> for Error {
-    fn from(exit: Exit) -> Self {
-        Self::UnhandledExit(exit.reason())
+impl From<CapabilityError> for Error {
+    fn from(error: CapabilityError) -> Self {
+        Self::Enable(error.into())
     }
 }
 
@@ -264,8 +282,8 @@ impl<T> From<Rejected<T, EnableError>> for EnableError {
     }
 }
 
-impl<T> From<Rejected<T>> for Error {
-    fn from(rejected: Rejected<T>) -> Self {
-        rejected.error
+impl<T, E: Into<Self>> From<Rejected<T, E>> for Error {
+    fn from(rejected: Rejected<T, E>) -> Self {
+        rejected.error.into()
     }
 }

@@ -3,6 +3,7 @@
 use core::fmt;
 
 use rootmode_arch::{ExceptionClass, LinearAddr, PageFaultCode, Vector};
+use rootmode_ept::GuestFault;
 use rootmode_vmcs_fields::qualification::DebugException;
 use rootmode_vmcs_fields::{EventInfo, EventKind};
 
@@ -65,6 +66,18 @@ impl Event {
     /// A page fault. Injecting it sets the guest's CR2.
     pub const fn page_fault(address: LinearAddr, code: PageFaultCode) -> Self {
         Self { data: address.as_u64(), ..Self::hardware(Vector::PF, code.bits()) }
+    }
+
+    /// The exception that the guest gets for this fault, or `None` if the fault is for the host to deal
+    /// with. A stack access that is not canonical needs [`STACK_FAULT`](Self::STACK_FAULT) instead.
+    pub const fn of_fault(fault: GuestFault) -> Option<Self> {
+        match fault {
+            GuestFault::PageFault { address, code } => Some(Self::page_fault(address, code)),
+            GuestFault::NonCanonical(_)
+            | GuestFault::InvalidPdpte(_)
+            | GuestFault::InvalidCr3(_) => Some(Self::GENERAL_PROTECTION),
+            _ => None,
+        }
     }
 
     /// A debug exception. Injecting it updates DR6 and clears DR7.GD and DEBUGCTL's LBR and BTF.

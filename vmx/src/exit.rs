@@ -147,7 +147,7 @@ exits! {
         Invept = INVEPT,
         /// Attempted RDTSCP.
         Rdtscp = RDTSCP,
-        /// The preemption timer reached zero.
+        /// The preemption timer reached zero. Start it again or stop it, or the next `run` ends at once.
         PreemptionTimer = PREEMPTION_TIMER,
         /// Attempted INVVPID.
         Invvpid = INVVPID,
@@ -256,6 +256,31 @@ exits! {
         RdmsrImmediate(MsrOperands) = RDMSR_IMMEDIATE,
         /// Attempted WRMSRNS with an immediate address.
         WrmsrnsImmediate(MsrOperands) = WRMSRNS_IMMEDIATE,
+    }
+}
+
+impl Exit {
+    /// The same exit, copied a word at a time.
+    ///
+    /// Otherwise the compiler keeps an `Exit` as a block of bytes, and copies it at each `?` even when it
+    /// is a variant without data. This makes it use registers.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    pub(crate) fn in_registers(self) -> Self {
+        type Words = [core::mem::MaybeUninit<u64>; 4];
+        // SAFETY: the words hold any bytes, and go back as they came.
+        unsafe {
+            let [a, b, c, d] = core::mem::transmute::<Self, Words>(self);
+            core::mem::transmute::<Words, Self>([a, b, c, d])
+        }
+    }
+
+    /// Whether the guest attempted one of the instructions of a hypervisor, for which a CPU without VMX
+    /// raises #UD. VMCALL and VMFUNC are a guest's own, and do not count.
+    pub const fn is_vmx_instruction(&self) -> bool {
+        use Exit::*;
+        matches!(self, Vmxon | Vmxoff | Vmclear | Vmptrld | Vmptrst | Vmread | Vmwrite)
+            || matches!(self, Vmlaunch | Vmresume | Invept | Invvpid)
     }
 }
 

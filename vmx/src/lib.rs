@@ -15,7 +15,7 @@
 //!         .build()?;
 //!
 //!     // SAFETY: EPT confines the guest, every port and MSR access exits, and this host uses
-//!     // neither SWAPGS, CR8 nor the debug registers.
+//!     // no interrupts, and neither SWAPGS, CR8 nor the debug registers.
 //!     let mut vcpu = unsafe { Vcpu::new(&mut root, vmcs, &controls)? };
 //!     let mut vcpu = vcpu.load(&mut root)?;
 //!     // SAFETY: the tables map only the guest's memory, and outlive the guest.

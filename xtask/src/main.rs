@@ -3,6 +3,7 @@
 mod bench;
 mod cargo;
 mod conformance;
+mod features;
 mod image;
 mod linux;
 mod package;
@@ -32,6 +33,8 @@ enum Task {
     Conformance(conformance::Options),
     /// Pack the crates, install the command, and build and boot new projects outside the checkout
     Package,
+    /// Build the libraries with their features in different combinations
+    Features(features::Options),
     /// Check that no library breaks the API that it had at a git revision
     Semver(semver::Options),
 }
@@ -59,6 +62,7 @@ fn perform(task: &Task) -> Result<ExitCode> {
         Task::Test(options) => test_all(options),
         Task::Semver(options) => semver::main(options),
         Task::Package => package::main(),
+        Task::Features(options) => features::main(options),
         Task::Bench(options) => bench::main(options),
         Task::Conformance(options) => conformance::main(options),
     }

@@ -46,6 +46,12 @@ impl PageEntry {
     /// What an entry that points to a table can deny by a 0.
     pub(crate) const RIGHTS: Self = Self::WRITABLE.union(Self::USER);
 
+    /// A copy that points to this page or table, if it is 4 KiB-aligned and below 2⁵².
+    pub const fn with_target(self, target: rootmode_arch::GuestPhysAddr) -> Option<Self> {
+        let fits = target.as_u64() & !Self::ADDRESS.0 == 0;
+        if fits { Some(self.with_address(target.as_u64())) } else { None }
+    }
+
     #[inline]
     pub(crate) const fn address(self) -> u64 {
         self.0 & Self::ADDRESS.0

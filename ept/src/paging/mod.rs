@@ -1,6 +1,7 @@
 //! A guest's own paging (SDM: "Paging").
 
 mod entry;
+mod identity;
 mod rights;
 mod walk;
 
@@ -112,7 +113,8 @@ impl Paging {
         Self { cr0, cr3, cr4, efer, features, pdptes: None, pkru: 0, pkrs: 0 }
     }
 
-    /// The paging of a guest that runs under EPT, after a VM exit.
+    /// The paging of a guest that runs under EPT, after a VM exit. A virtual CPU's `paging` calls this,
+    /// and adds the protection keys.
     ///
     /// The VMCS holds the guest's IA32_EFER only with the "save IA32_EFER" control, so the caller
     /// supplies it. LMA is taken from the "IA-32e mode guest" control.

@@ -106,7 +106,7 @@ fn serve(vcpu: &mut RealVcpu<'_>, cpu: Cpu) -> Result<(), Error> {
             Exit::Cpuid => vcpu.emulate_cpuid(&cpu)?,
             Exit::Rdmsr(msr) => vcpu.emulate_rdmsr(msr)?,
             Exit::Io(_) | Exit::Vmcall => vcpu.skip_instruction()?,
-            Exit::Hlt => return Ok(vcpu.skip_instruction()?),
+            Exit::Hlt => return vcpu.skip_instruction(),
             other => return Err(other.into()),
         }
     }

@@ -79,6 +79,7 @@ impl ShadowVmcs {
     }
 }
 
+/// Only on a real CPU: VMCS shadowing.
 impl LoadedVcpu<'_, CurrentVmcs<'_>> {
     /// Turns VMCS shadowing on, with this shadow.
     pub fn attach_shadow(&mut self, shadow: ShadowVmcs) -> Result<(), Rejected<ShadowVmcs>> {

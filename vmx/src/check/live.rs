@@ -35,6 +35,7 @@ impl MemoryRead<HostPhysAddr> for Owned<'_> {
     }
 }
 
+/// Only on a real CPU: explaining a failed entry.
 impl<'a> LoadedVcpu<'_, CurrentVmcs<'a>> {
     /// Finds out why [`run`](Self::run) failed to enter. Call it before you change the VMCS.
     ///

@@ -12,6 +12,7 @@ use crate::{
     CurrentVmcs, EntryFailure, Error, Exit, HostError, HostState, LoadedVcpu, Rejected, VmxRoot,
 };
 
+/// Only on a real CPU: running the guest.
 impl<'a> LoadedVcpu<'_, CurrentVmcs<'a>> {
     /// The CPU that the guest runs on.
     #[inline]
@@ -141,6 +142,10 @@ impl<'a> LoadedVcpu<'_, CurrentVmcs<'a>> {
     /// Without this the guest's CPUID shows no XSAVE and it cannot set CR4.OSXSAVE, so x87 and SSE are
     /// all the state that it has. `buffer` needs [`xsave_buffer_size`](crate::xsave_buffer_size)
     /// bytes, at any alignment. Supervisor components and IA32_XSS are not switched.
+    ///
+    /// The host must have CR4.OSXSAVE set. The guest still turns the components on as on any CPU, so handle
+    /// its `Cr` and `Xsetbv` exits; or do that for it, with [`set_cr4`](Self::set_cr4) and
+    /// [`set_xcr0`](Self::set_xcr0).
     pub fn enable_xsave(
         &mut self,
         buffer: &'static mut [u8],

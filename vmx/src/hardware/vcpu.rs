@@ -6,12 +6,14 @@ use rootmode_vmcs_fields::{ExitControls, Secondary, VmcsWrite, Vpid, control};
 
 use crate::controls::first_problem;
 use crate::vcpu::{Context, XsaveBuffer};
-use crate::{ActiveVmcs, Controls, CurrentVmcs, Error, LoadedVcpu, Rejected, Vmcs, VmxRoot};
+use crate::{
+    ActiveVmcs, Controls, CurrentVmcs, Error, LoadedVcpu, Registers, Rejected, Vmcs, VmxRoot,
+};
 
 /// A virtual CPU on this CPU: a VMCS, the guest's registers, its queued events and its attachments.
 ///
-/// [`load`](Self::load) it to set it up and run it. Dropping it leaks its frames;
-/// [`park`](Self::park) it to move it to another CPU or to get them back.
+/// [`load`](Self::load) it to set it up and run it. Dropping it leaks its frames and keeps VMX on for good;
+/// [`park`](Self::park) it to move it to another CPU or to end it.
 #[derive(Debug)]
 pub struct Vcpu {
     seat: Seat,
@@ -72,11 +74,23 @@ impl Vcpu {
 
     /// Makes the VMCS current and captures the host's state. No other virtual CPU can be loaded on
     /// this CPU while the result lives.
+    ///
+    /// It reads some twenty registers of the host, so load once, outside the loop of `run`.
     pub fn load<'a>(&'a mut self, root: &'a mut VmxRoot) -> Result<RealVcpu<'a>, Error> {
         let mut vcpu = self.seat.make_current(root, &mut self.context)?;
         vcpu.capture_host()?;
         vcpu.note_debug_change();
         Ok(vcpu)
+    }
+
+    /// The guest's general-purpose registers and CR2, which need no `load`.
+    pub fn registers(&self) -> &Registers {
+        &self.context.switch.registers
+    }
+
+    /// The guest's general-purpose registers and CR2, which need no `load`.
+    pub fn registers_mut(&mut self) -> &mut Registers {
+        &mut self.context.switch.registers
     }
 
     /// Takes the virtual CPU off this CPU. It keeps its whole state, except what the CPU shares among

@@ -9,6 +9,7 @@ use super::{LoadedVcpu, Work};
 use crate::Error;
 use crate::attachment::{Direction, MsrBitmap, PostedInterrupts, VirtualApic};
 
+/// The virtual APIC.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Makes an interrupt pending in the attached [`VirtualApic`], and turns virtual-interrupt
     /// delivery on. The CPU delivers it when the guest's flags and priorities allow, without an exit.

@@ -7,6 +7,7 @@ use super::{LoadedVcpu, Work};
 use crate::attachment::{Attachment, PmlLog, install};
 use crate::{Error, Rejected};
 
+/// Attachments.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Points the VMCS at a bitmap, list or page, and turns on the control that makes the CPU use it.
     /// The virtual CPU owns it from then on.

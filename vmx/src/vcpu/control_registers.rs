@@ -61,22 +61,23 @@ impl<T: Value> Shadowed<T> {
     }
 }
 
+/// Control registers and EFER.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// CR0 as the guest sees it. `guest::CR0` is what the CPU uses.
-    pub fn cr0(&self) -> Result<Cr0, AccessError> {
-        CR0.view(self)
+    pub fn cr0(&self) -> Result<Cr0, Error> {
+        Ok(CR0.view(self)?)
     }
 
     /// CR4 as the guest sees it. `guest::CR4` is what the CPU uses.
-    pub fn cr4(&self) -> Result<Cr4, AccessError> {
-        CR4.view(self)
+    pub fn cr4(&self) -> Result<Cr4, Error> {
+        Ok(CR4.view(self)?)
     }
 
     /// The guest's EFER.
     ///
     /// Without the controls that switch EFER, the guest really runs with the host's SCE and NXE, and
     /// this is the value that it was last given.
-    pub fn efer(&self) -> Result<Efer, AccessError> {
+    pub fn efer(&self) -> Result<Efer, Error> {
         let saved = self.controls().contains(ExitControls::SAVE_EFER);
         let mut efer = if saved { self.read(guest::EFER)? } else { self.context.efer };
         efer.set(Efer::LMA, self.is_ia32e()?);
@@ -176,10 +177,10 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
                 self.set_cr0((self.cr0()? - (Cr0::MP | Cr0::EM | Cr0::TS)) | loaded, memory)?
             }
         };
-        Ok(self.complete(outcome)?)
+        self.complete(outcome)
     }
 
-    fn mov_from_cr(&self, register: ControlRegister) -> Result<Option<u64>, AccessError> {
+    fn mov_from_cr(&self, register: ControlRegister) -> Result<Option<u64>, Error> {
         Ok(Some(match register {
             ControlRegister::CR0 => self.cr0()?.bits(),
             ControlRegister::CR3 => self.read(guest::CR3)?.bits(),

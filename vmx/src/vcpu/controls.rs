@@ -39,6 +39,7 @@ const POINTERS: &[Field<HostPhysAddr, Guarded>] = &[
     guest::VMCS_LINK_POINTER,
 ];
 
+/// Controls, EPT and the TLB.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Gives every field of a fresh VMCS a defined value.
     pub(crate) fn initialise(&mut self, controls: &Controls) -> Result<(), Error> {

@@ -127,6 +127,7 @@ impl FeatureMask {
     }
 }
 
+/// CPUID.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Finishes an [`Exit::Cpuid`](crate::Exit::Cpuid) with the answer of [`cpuid`](Self::cpuid).
     #[inline(always)]
@@ -145,13 +146,13 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         cpu: &impl Cpuid,
         leaf: u32,
         subleaf: u32,
-    ) -> Result<(), AccessError> {
+    ) -> Result<(), Error> {
         self.complete_cpuid(self.cpuid(cpu, leaf, subleaf)?)
     }
 
     /// Finishes an [`Exit::Cpuid`](crate::Exit::Cpuid) with an answer of your own.
     #[inline(always)]
-    pub fn complete_cpuid(&mut self, answer: Leaf) -> Result<(), AccessError> {
+    pub fn complete_cpuid(&mut self, answer: Leaf) -> Result<(), Error> {
         let registers = self.registers_mut();
         (registers.rax, registers.rbx) = (answer.eax.into(), answer.ebx.into());
         (registers.rcx, registers.rdx) = (answer.ecx.into(), answer.edx.into());
@@ -171,7 +172,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     ///
     /// A feature that the library does not know passes through, and a later release may hide it.
     #[inline]
-    pub fn cpuid(&self, cpu: &impl Cpuid, leaf: u32, subleaf: u32) -> Result<Leaf, AccessError> {
+    pub fn cpuid(&self, cpu: &impl Cpuid, leaf: u32, subleaf: u32) -> Result<Leaf, Error> {
         let mut answer = cpu.cpuid(leaf, subleaf);
         if leaf == 1 {
             self.remove_hidden(&mut answer, 1, 0);
@@ -194,7 +195,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         leaf: u32,
         subleaf: u32,
         mut answer: Leaf,
-    ) -> Result<Leaf, AccessError> {
+    ) -> Result<Leaf, Error> {
         self.remove_hidden(&mut answer, leaf, subleaf);
         if Feature::OSPKE.is_reported_by(leaf, subleaf) {
             Feature::OSPKE.set(&mut answer, self.has_enabled(Cr4::PKE)?);

@@ -16,8 +16,8 @@ use rootmode_debugregs::{
 use rootmode_msr_defs::DebugCtl;
 use rootmode_vmcs_fields::qualification::DrAccess;
 use rootmode_vmcs_fields::{
-    AccessError, ActivityState, ControlWord, EntryControls, ExceptionBitmap, ExitControls,
-    PendingDebug, Primary, VmcsRead, VmcsWrite, control, guest,
+    ActivityState, ControlWord, EntryControls, ExceptionBitmap, ExitControls, PendingDebug,
+    Primary, VmcsRead, VmcsWrite, control, guest,
 };
 
 use super::instruction::SHADOW;
@@ -104,6 +104,7 @@ impl DebugState {
     }
 }
 
+/// Debug registers.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Gives the guest debug registers of its own, which start as after reset and move with the
     /// virtual CPU. The host's, DR7 included, survive `run`. A later call changes only the method.
@@ -139,7 +140,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         if self.context.debug.is_switched() { Ok(()) } else { Err(Error::SharedDebugRegisters) }
     }
 
-    fn guest_debug_registers(&self) -> Result<DebugRegisters, AccessError> {
+    fn guest_debug_registers(&self) -> Result<DebugRegisters, Error> {
         Ok(DebugRegisters { dr7: self.read(guest::DR7)?, ..self.context.debug.guest })
     }
 
@@ -147,7 +148,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// [switched](Self::switch_debug_registers).
     pub fn debug_registers(&self) -> Result<DebugRegisters, Error> {
         self.check_switched()?;
-        Ok(self.guest_debug_registers()?)
+        self.guest_debug_registers()
     }
 
     /// Sets the guest's debug registers. They must be [switched](Self::switch_debug_registers).
@@ -184,7 +185,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
                 }
                 self.context.debug.lent = true;
                 self.note_debug_change();
-                return Ok(self.skip_instruction()?);
+                return self.skip_instruction();
             }
             Err(MovFault::Reserved) => Event::INVALID_OPCODE,
             Err(MovFault::Privilege | MovFault::UpperHalf) => Event::GENERAL_PROTECTION,
@@ -194,7 +195,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
                 Event::debug(DebugCause::GENERAL_DETECT.into())
             }
         };
-        Ok(self.inject(fault)?)
+        self.inject(fault)
     }
 
     /// Sets breakpoints that the guest cannot see, all of them or none, and returns their slots. A hit
@@ -245,7 +246,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// The guest's breakpoints that are on and will not trigger, because hidden ones need their slots.
-    pub fn displaced_breakpoints(&self) -> Result<Slots, AccessError> {
+    pub fn displaced_breakpoints(&self) -> Result<Slots, Error> {
         let dr7 = self.read(guest::DR7)?;
         let placed = self.context.debug.placement(dr7);
         Ok(dr7.enabled().slots().filter(|slot| slot.of(&placed).is_some()).collect())
@@ -254,7 +255,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Makes the traps due that an access would have raised, had the CPU made it and not you: call it
     /// when you emulate an IN, an OUT or an access to memory. It covers the guest's breakpoints and the
     /// hidden ones, if the debug registers are [switched](Self::switch_debug_registers).
-    pub fn trap_on_access(&mut self, access: Access) -> Result<(), AccessError> {
+    pub fn trap_on_access(&mut self, access: Access) -> Result<(), Error> {
         // An instruction's own breakpoint comes before any exit that it causes.
         if !self.context.work.contains(Work::DEBUG) || matches!(access, Access::Execute(_)) {
             return Ok(());
@@ -265,18 +266,18 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         self.add_pending_traps(self.guest_debug_registers()?.hits(access, cr4))
     }
 
-    fn add_pending_traps(&mut self, slots: Slots) -> Result<(), AccessError> {
+    fn add_pending_traps(&mut self, slots: Slots) -> Result<(), Error> {
         if slots.is_empty() {
             return Ok(());
         }
         let traps = PendingDebug::from_bits_retain(slots.bits().into());
-        self.update(guest::PENDING_DEBUG_EXCEPTIONS, |pending| {
+        Ok(self.update(guest::PENDING_DEBUG_EXCEPTIONS, |pending| {
             pending | traps | PendingDebug::ENABLED_BREAKPOINT
-        })
+        })?)
     }
 
     /// How the guest steps through its code.
-    pub fn stepping(&self) -> Result<Stepping, AccessError> {
+    pub fn stepping(&self) -> Result<Stepping, Error> {
         let btf = self.read(guest::DEBUGCTL)?.contains(DebugCtl::BTF);
         Ok(Stepping::of(self.read(guest::RFLAGS)?, btf))
     }
@@ -338,7 +339,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         Ok(loads.then_some(registers))
     }
 
-    fn intercept_debug(&mut self, movs: bool, exceptions: bool) -> Result<(), AccessError> {
+    fn intercept_debug(&mut self, movs: bool, exceptions: bool) -> Result<(), Error> {
         if replace(&mut self.context.debug.mov_exits, movs) != movs {
             self.write_word(ControlWord::Primary)?;
         }
@@ -353,7 +354,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Takes the slots of hidden breakpoints out of the pending traps, and returns those breakpoints.
-    fn keep_pending_traps_of_guest(&mut self) -> Result<Slots, AccessError> {
+    fn keep_pending_traps_of_guest(&mut self) -> Result<Slots, Error> {
         let pending = self.read(guest::PENDING_DEBUG_EXCEPTIONS)?;
         let (cause, hidden) = self.context.debug.split(pending.into());
         if !hidden.is_empty() {
@@ -370,7 +371,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     pub(crate) fn leave_debug(
         &mut self,
         read_back: impl FnOnce() -> DebugRegisters,
-    ) -> Result<(), AccessError> {
+    ) -> Result<(), Error> {
         let debug = &mut self.context.debug;
         if !debug.mov_exits {
             debug.guest = read_back();
@@ -396,7 +397,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         &mut self,
         mut event: Event,
         cause: DebugCause,
-    ) -> Result<Option<Exit>, AccessError> {
+    ) -> Result<Option<Exit>, Error> {
         let debug = &self.context.debug;
         let (cause, mut hits) = debug.split(cause);
         let (faults, dr7) = (debug.hidden.dr7.instruction_slots(), debug.guest.dr7);

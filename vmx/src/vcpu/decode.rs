@@ -20,6 +20,9 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         let reason = self.read(exit::REASON)?;
         match Exit::plain(reason.basic()) {
             Some(exit) => Ok(Some(exit)),
+            #[cfg(target_arch = "x86_64")]
+            None => Ok(self.decode_detailed(reason)?.map(Exit::in_registers)),
+            #[cfg(not(target_arch = "x86_64"))]
             None => self.decode_detailed(reason),
         }
     }
@@ -81,7 +84,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
             }
 
             // The rest can interrupt the delivery of an event, and most of them an IRET.
-            Reason::EXCEPTION_OR_NMI => return Ok(self.decode_exception(reason)?),
+            Reason::EXCEPTION_OR_NMI => return self.decode_exception(reason),
             Reason::EPT_VIOLATION => {
                 let fault = EptExit { address: address()?, access: self.qualification()? };
                 self.resume_delivery(fault.access.contains(EptViolation::NMI_UNBLOCKING))?;
@@ -120,7 +123,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         Ok(Some(exit))
     }
 
-    fn decode_exception(&mut self, reason: ExitReason) -> Result<Option<Exit>, AccessError> {
+    fn decode_exception(&mut self, reason: ExitReason) -> Result<Option<Exit>, Error> {
         let info = self.read(exit::INTERRUPTION_INFO)?;
         let fields = [exit::INTERRUPTION_ERROR_CODE, exit::INSTRUCTION_LENGTH].map(Into::into);
         let Some(event) = self.read_event(info, fields, exit::QUALIFICATION.into())? else {
@@ -140,14 +143,14 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Arranges for the event or the IRET that the exit interrupted to start again.
-    fn resume_delivery(&mut self, iret_unblocked_nmis: bool) -> Result<(), AccessError> {
+    fn resume_delivery(&mut self, iret_unblocked_nmis: bool) -> Result<(), Error> {
         let pins = self.controls().pin_based();
         if let Some(event) = self.interrupted_event()? {
             if event.kind() == EventKind::NMI {
                 // Starting to deliver it blocked NMIs, and VM entry refuses a blocked one.
                 self.unblock_nmis()?;
             }
-            return self.put_event(event);
+            return Ok(self.put_event(event)?);
         }
         // With NMI exiting and no virtual NMIs, IRET unblocks nothing and the flag is undefined.
         let defined =

@@ -10,8 +10,10 @@ use rootmode_vmcs_fields::{
 };
 
 use super::{LoadedVcpu, Work};
+use crate::Error;
 use crate::Event;
 
+/// Injecting events.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Sends an event to the guest.
     ///
@@ -24,7 +26,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Any other event is delivered by the next entry. If one is already on its way in, this one counts
     /// as having arisen while that was being delivered: it replaces it, or the two become a double
     /// fault, or the next `run` returns [`Exit::TripleFault`](crate::Exit::TripleFault).
-    pub fn inject(&mut self, event: Event) -> Result<(), AccessError> {
+    pub fn inject(&mut self, event: Event) -> Result<(), Error> {
         if matches!(event.kind(), EventKind::EXTERNAL_INTERRUPT | EventKind::NMI) {
             self.enqueue(event);
             return Ok(());
@@ -32,13 +34,13 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         self.apply_side_effects(event)?;
         let Some(merged) = event.after(self.read(control::ENTRY_INTERRUPTION_INFO)?) else {
             self.context.work |= Work::TRIPLE_FAULT;
-            return self.write(control::ENTRY_INTERRUPTION_INFO, EventInfo::empty());
+            return Ok(self.write(control::ENTRY_INTERRUPTION_INFO, EventInfo::empty())?);
         };
         if merged.kind() == EventKind::HARDWARE_EXCEPTION && merged.vector().is_fault() {
             // So that the handler's return does not trigger an instruction breakpoint again.
             self.update(guest::RFLAGS, |flags| flags | Rflags::RF)?;
         }
-        self.put_event(merged)
+        Ok(self.put_event(merged)?)
     }
 
     /// What raising an exception does beside delivering it, and injecting it does not.
@@ -97,14 +99,14 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     ///
     /// The address of a page fault and the cause of a debug exception are already in CR2 and DR6, and
     /// are reported as 0 without FRED.
-    pub fn injected_event(&self) -> Result<Option<Event>, AccessError> {
+    pub fn injected_event(&self) -> Result<Option<Event>, Error> {
         let fields = [control::ENTRY_ERROR_CODE, control::ENTRY_INSTRUCTION_LENGTH];
         let info = self.read(control::ENTRY_INTERRUPTION_INFO)?;
-        self.read_event(info, fields.map(Into::into), control::INJECTED_EVENT_DATA.into())
+        Ok(self.read_event(info, fields.map(Into::into), control::INJECTED_EVENT_DATA.into())?)
     }
 
     /// Takes the [injected event](Self::injected_event) back, so that it is not delivered.
-    pub fn cancel_event(&mut self) -> Result<Option<Event>, AccessError> {
+    pub fn cancel_event(&mut self) -> Result<Option<Event>, Error> {
         let event = self.injected_event()?;
         self.write(control::ENTRY_INTERRUPTION_INFO, EventInfo::empty())?;
         self.context.work -= Work::DEBUG_CAUSE;
@@ -113,10 +115,10 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
 
     /// The event whose delivery the last exit interrupted. Except after a task switch, it has been
     /// injected again already.
-    pub fn interrupted_event(&self) -> Result<Option<Event>, AccessError> {
+    pub fn interrupted_event(&self) -> Result<Option<Event>, Error> {
         let fields = [exit::IDT_VECTORING_ERROR_CODE, exit::INSTRUCTION_LENGTH];
         let info = self.read(exit::IDT_VECTORING_INFO)?;
-        self.read_event(info, fields.map(Into::into), exit::ORIGINAL_EVENT_DATA.into())
+        Ok(self.read_event(info, fields.map(Into::into), exit::ORIGINAL_EVENT_DATA.into())?)
     }
 
     /// Reads those of an event's other fields that `info` says are defined.

@@ -28,6 +28,7 @@ pub enum MemoryAccess {
     Write(u32),
 }
 
+/// Finishing instructions.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Moves the guest past the instruction that caused the exit, as if it had executed.
     ///
@@ -38,17 +39,17 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// The CPU reports no length for EPT violations and APIC accesses; use
     /// [`skip_bytes`](Self::skip_bytes) there.
     #[inline(always)]
-    pub fn skip_instruction(&mut self) -> Result<(), AccessError> {
+    pub fn skip_instruction(&mut self) -> Result<(), Error> {
         self.advance(self.read(exit::INSTRUCTION_LENGTH)?.into())
     }
 
     /// [`skip_instruction`](Self::skip_instruction) for an instruction that you decoded yourself.
-    pub fn skip_bytes(&mut self, length: InstructionLength) -> Result<(), AccessError> {
+    pub fn skip_bytes(&mut self, length: InstructionLength) -> Result<(), Error> {
         self.advance(length.bytes().into())
     }
 
     #[inline(always)]
-    fn advance(&mut self, length: u64) -> Result<(), AccessError> {
+    fn advance(&mut self, length: u64) -> Result<(), Error> {
         let rip = self.read(guest::RIP)?;
         let next = rip.wrapping_add(length);
         self.write(guest::RIP, next)?;
@@ -70,7 +71,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         rip: u64,
         flags: Rflags,
         blocking: Interruptibility,
-    ) -> Result<(), AccessError> {
+    ) -> Result<(), Error> {
         if rip >> 32 != 0 && self.mode()? != CpuMode::Long {
             self.write(guest::RIP, rip & 0xffff_ffff)?;
         }
@@ -94,7 +95,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Skips the instruction if it is done, and injects its fault if not.
-    pub fn complete(&mut self, outcome: Outcome) -> Result<(), AccessError> {
+    pub fn complete(&mut self, outcome: Outcome) -> Result<(), Error> {
         match outcome {
             Outcome::Done(()) => self.skip_instruction(),
             Outcome::Fault(fault) => self.inject(fault),
@@ -116,7 +117,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Finishes an IN: puts as much of `value` in AL, AX or EAX as it reads, and skips it.
-    pub fn complete_in(&mut self, io: IoAccess, value: u32) -> Result<(), AccessError> {
+    pub fn complete_in(&mut self, io: IoAccess, value: u32) -> Result<(), Error> {
         let mask = u64::from(io.size().mask());
         // Only a write to EAX clears the upper half of RAX.
         let kept = if io.size() == IoSize::DWORD { 0 } else { self.registers().rax & !mask };
@@ -125,8 +126,8 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// The operands of the instruction that caused the exit, if its reason reports any.
-    pub fn operands(&self) -> Result<Option<Operands>, AccessError> {
-        Operands::read(self)
+    pub fn operands(&self) -> Result<Option<Operands>, Error> {
+        Ok(Operands::read(self)?)
     }
 
     /// The linear address of a memory operand, or the fault that segmentation raises for it.
@@ -136,7 +137,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         &self,
         operand: &MemoryOperand,
         access: MemoryAccess,
-    ) -> Result<Outcome<LinearAddr>, AccessError> {
+    ) -> Result<Outcome<LinearAddr>, Error> {
         let uses_rsp =
             operand.base == Some(Gpr::Rsp) || operand.index.is_some_and(|i| i.0 == Gpr::Rsp);
         let rsp = if uses_rsp { self.read(guest::RSP)? } else { 0 };

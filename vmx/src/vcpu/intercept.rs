@@ -2,7 +2,7 @@
 
 use rootmode_arch::{Cr3, PageFaultCode};
 use rootmode_msr_defs::ia32;
-use rootmode_vmcs_fields::{AccessError, EventKind, ExceptionBitmap, VmcsRead, VmcsWrite, control};
+use rootmode_vmcs_fields::{EventKind, ExceptionBitmap, VmcsRead, VmcsWrite, control};
 
 use super::LoadedVcpu;
 use crate::{Error, Event};
@@ -22,21 +22,22 @@ pub enum PageFaultFilter {
     Except { set: PageFaultCode, clear: PageFaultCode },
 }
 
+/// Intercepting exceptions.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Makes these exceptions cause exits (page faults all, or none), and machine checks, which are the
     /// host's business.
     ///
     /// For a guest that you do not trust, include #AC and #DB and inject them back. It can make the CPU
     /// deliver either for ever, with no chance for an interrupt or a timer.
-    pub fn intercept_exceptions(&mut self, exceptions: ExceptionBitmap) -> Result<(), AccessError> {
+    pub fn intercept_exceptions(&mut self, exceptions: ExceptionBitmap) -> Result<(), Error> {
         self.context.debug.forget_intercept();
         self.write(control::EXCEPTION_BITMAP, exceptions | ExceptionBitmap::MC)?;
         self.write(control::PAGE_FAULT_MASK, PageFaultCode::empty())?;
-        self.write(control::PAGE_FAULT_MATCH, PageFaultCode::empty())
+        Ok(self.write(control::PAGE_FAULT_MATCH, PageFaultCode::empty())?)
     }
 
     /// Chooses the page faults that cause exits, and leaves other exceptions as they are.
-    pub fn intercept_page_faults(&mut self, filter: PageFaultFilter) -> Result<(), AccessError> {
+    pub fn intercept_page_faults(&mut self, filter: PageFaultFilter) -> Result<(), Error> {
         let none = PageFaultCode::empty();
         let (on_match, set, clear) = match filter {
             PageFaultFilter::None => (false, none, none),
@@ -48,13 +49,13 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         self.write(control::PAGE_FAULT_MASK, set ^ clear)?;
         self.write(control::PAGE_FAULT_MATCH, set)?;
         let page_faults = if on_match { ExceptionBitmap::PF } else { ExceptionBitmap::empty() };
-        self.update(control::EXCEPTION_BITMAP, |bitmap| {
+        Ok(self.update(control::EXCEPTION_BITMAP, |bitmap| {
             (bitmap - ExceptionBitmap::PF) | page_faults
-        })
+        })?)
     }
 
     /// Whether the guest raising this exception would cause an exit. Injecting it never does.
-    pub fn intercepts(&self, exception: Event) -> Result<bool, AccessError> {
+    pub fn intercepts(&self, exception: Event) -> Result<bool, Error> {
         use EventKind as Kind;
         let bit = ExceptionBitmap::of(exception.vector()).filter(|_| {
             !matches!(

@@ -1,13 +1,16 @@
 //! A virtual CPU with no CPU behind it.
 
-use rootmode_arch::Xcr0;
 use rootmode_arch::cpuid::Cpuid;
+use rootmode_arch::{GuestPhysAddr, Xcr0};
 use rootmode_debugregs::DebugRegisters;
+use rootmode_vmcs_fields::qualification::EptViolation;
 use rootmode_vmcs_fields::{
-    Encoding, EventInfo, ExitReason, Group, MemoryVmcs, VmcsRead, Vpid, control, exit,
+    BasicExitReason, Encoding, EventInfo, ExitControls, ExitReason, Group, MemoryVmcs, VmcsRead,
+    Vpid, control, exit,
 };
 
 use super::{Context, LoadedVcpu, Work};
+use crate::check::{Checker, Report};
 use crate::{Capabilities, Controls, Error, Event, Exit, Rejected, Support};
 
 /// A virtual CPU over a [`MemoryVmcs`], for testing exit handlers in `cargo test`.
@@ -19,7 +22,7 @@ use crate::{Capabilities, Controls, Error, Event, Exit, Rejected, Support};
 /// // The handler under test. It works on a real CPU too.
 /// fn handle(vcpu: &mut LoadedVcpu<'_, impl VmcsWrite>, exit: Exit) -> Result<(), Error> {
 ///     match exit {
-///         Exit::Io(io) if io.is_in() => Ok(vcpu.complete_in(io, 0xff)?),
+///         Exit::Io(io) if io.is_in() => vcpu.complete_in(io, 0xff),
 ///         other => Err(other.into()),
 ///     }
 /// }
@@ -59,18 +62,18 @@ pub struct SimulatedEntry {
 
 impl MemoryVcpu {
     /// A virtual CPU as it would be set up on a CPU with these capabilities, without host state.
-    /// Fields that such a CPU lacks are unset.
+    /// That, the exit information and the fields that such a CPU lacks are unset.
     pub fn new(caps: Capabilities, controls: &Controls) -> Result<Self, Error> {
         let mut vcpu = Self { vmcs: MemoryVmcs::new(), context: Context::default(), caps };
         vcpu.load().initialise(controls)?;
+        vcpu.load().enable(ExitControls::HOST_ADDRESS_SPACE_SIZE)?;
         vcpu.vmcs.set(control::VPID, Vpid::new(1));
         for field in Encoding::named() {
-            if vcpu.caps.has_field(field) == Support::No {
+            if vcpu.caps.has_field(field) == Support::No || field.group() == Group::Host {
                 vcpu.vmcs.unset(field);
-            } else if field.group() == Group::Exit {
-                vcpu.vmcs.set_raw(field, 0)?;
             }
         }
+        vcpu.vmcs.set(exit::IDT_VECTORING_INFO, EventInfo::empty());
         Ok(vcpu)
     }
 
@@ -80,6 +83,7 @@ impl MemoryVcpu {
     }
 }
 
+/// Only in memory: making up entries and exits.
 impl LoadedVcpu<'_, &mut MemoryVmcs> {
     /// The VMCS, in which any field can be set.
     pub fn vmcs_mut(&mut self) -> &mut MemoryVmcs {
@@ -103,8 +107,8 @@ impl LoadedVcpu<'_, &mut MemoryVmcs> {
     }
 
     /// Does what `run` does after an exit with this reason, qualification and instruction length. Set
-    /// other exit information through [`vmcs_mut`](Self::vmcs_mut) first; what it says of an
-    /// interrupted event counts for this exit only.
+    /// other exit information through [`vmcs_mut`](Self::vmcs_mut) first: the error names what is
+    /// missing. What it says of an interrupted event counts for this exit only.
     ///
     /// Returns `None` for an exit that `run` would handle by itself.
     pub fn simulate_exit(
@@ -121,6 +125,29 @@ impl LoadedVcpu<'_, &mut MemoryVmcs> {
         let exit = self.decode_exit();
         self.vmcs.set(exit::IDT_VECTORING_INFO, EventInfo::empty());
         exit
+    }
+
+    /// [`simulate_exit`](Self::simulate_exit) for an intercepted exception or an NMI.
+    pub fn simulate_exception(&mut self, event: Event) -> Result<Option<Exit>, Error> {
+        self.vmcs.set(exit::INTERRUPTION_INFO, event.info);
+        self.vmcs.set(exit::INTERRUPTION_ERROR_CODE, event.error_code);
+        self.simulate_exit(BasicExitReason::EXCEPTION_OR_NMI, event.data, event.length)
+    }
+
+    /// [`simulate_exit`](Self::simulate_exit) for an EPT violation.
+    pub fn simulate_ept_violation(
+        &mut self,
+        address: GuestPhysAddr,
+        access: EptViolation,
+    ) -> Result<Option<Exit>, Error> {
+        self.vmcs.set(exit::GUEST_PHYSICAL_ADDRESS, address);
+        self.simulate_exit(BasicExitReason::EPT_VIOLATION, access.bits(), 0)
+    }
+
+    /// Applies every rule of VM entry to the VMCS as it stands. Those that need the host's state, its
+    /// CPUID or memory are undecided, so ask the report whether it [has violations](Report::has_violations).
+    pub fn check_entry(&self) -> Report {
+        Checker::new(self.caps).check(self)
     }
 
     /// What `enable_xsave` does on a host that has `cpu` and `host_xcr0`.

@@ -16,6 +16,7 @@ mod instruction;
 mod intercept;
 mod memory;
 mod msr;
+mod paging;
 mod pmu;
 mod queue;
 mod state;
@@ -38,7 +39,7 @@ use rootmode_vmcs_fields::{
 pub(crate) use xstate::XsaveBuffer;
 pub use xstate::xsave_buffer_size;
 
-use crate::{Capabilities, FpuState, Registers};
+use crate::{Capabilities, Error, FpuState, Registers};
 
 /// A virtual CPU whose VMCS can be accessed: the handle that exit handlers work with.
 ///
@@ -49,7 +50,7 @@ use crate::{Capabilities, FpuState, Registers};
 /// The methods fall into three kinds. `emulate_*` finish an intercepted instruction: they skip it, or
 /// inject the fault that a CPU would raise. `set_cr0` and its kin change state as the instruction
 /// would, and return an [`Outcome`](crate::Outcome) for [`complete`](Self::complete). The others
-/// configure or query.
+/// configure or query. All fail with an [`Error`], to which that of `read` and `write` converts.
 #[derive(Debug)]
 pub struct LoadedVcpu<'a, V> {
     pub(crate) vmcs: V,
@@ -57,6 +58,7 @@ pub struct LoadedVcpu<'a, V> {
     pub(crate) caps: &'a Capabilities,
 }
 
+/// Registers.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// The capabilities of the CPU that the guest runs on.
     pub fn capabilities(&self) -> &Capabilities {
@@ -86,12 +88,12 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// A general-purpose register by its number, RSP included.
-    pub fn gpr(&self, register: Gpr) -> Result<u64, AccessError> {
-        self.registers().get(register).map_or_else(|| self.read(guest::RSP), Ok)
+    pub fn gpr(&self, register: Gpr) -> Result<u64, Error> {
+        Ok(self.registers().get(register).map_or_else(|| self.read(guest::RSP), Ok)?)
     }
 
     /// Sets a general-purpose register by its number, RSP included.
-    pub fn set_gpr(&mut self, register: Gpr, value: u64) -> Result<(), AccessError> {
+    pub fn set_gpr(&mut self, register: Gpr, value: u64) -> Result<(), Error> {
         match self.registers_mut().get_mut(register) {
             Some(slot) => *slot = value,
             None => self.write(guest::RSP, value)?,

@@ -4,9 +4,7 @@ use rootmode_arch::LinearWidth;
 use rootmode_arch::cpuid::Feature;
 use rootmode_arch::value::Value;
 use rootmode_msr_defs::{CpuProfile, DebugCtl, Efer, Emulated, MsrAddr, WriteCheck, ia32};
-use rootmode_vmcs_fields::{
-    AccessError, Encoding, EntryControls as Entry, VmcsRead, VmcsWrite, guest,
-};
+use rootmode_vmcs_fields::{Encoding, EntryControls as Entry, VmcsRead, VmcsWrite, guest};
 
 use super::LoadedVcpu;
 use crate::{Error, Outcome};
@@ -33,6 +31,7 @@ const DEBUGCTL: MsrAddr = ia32::DEBUGCTL.address();
 const EFER: MsrAddr = ia32::EFER.address();
 const XSS: MsrAddr = ia32::XSS.address();
 
+/// MSRs.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     fn field_of(&self, msr: MsrAddr) -> Option<Encoding> {
         let (_, field, control) = KEPT.iter().find(|entry| entry.0 == msr)?;
@@ -88,7 +87,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Finishes an [`Exit::Rdmsr`](crate::Exit::Rdmsr) with a value of your own.
-    pub fn complete_rdmsr(&mut self, value: u64) -> Result<(), AccessError> {
+    pub fn complete_rdmsr(&mut self, value: u64) -> Result<(), Error> {
         self.registers_mut().set_edx_eax(value);
         self.skip_instruction()
     }

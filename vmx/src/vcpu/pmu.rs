@@ -61,6 +61,7 @@ pub(crate) struct Split {
     host: CounterSet,
 }
 
+/// Performance monitoring.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Makes each entry and exit decide which counters run. At first none does: [`count`](Self::count)
     /// chooses them, in place of a session's `start`.
@@ -192,7 +193,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
             Exit::Wrmsr(msr, value) => match pmu.write(msrs, msr, value)? {
                 Emulated::Done(()) => {
                     self.reassign(pmu.counters(), pmu.enabled(), CounterSet::EMPTY)?;
-                    return Ok(self.skip_instruction().map(|()| true)?);
+                    return self.skip_instruction().map(|()| true);
                 }
                 Emulated::Fault => Emulated::Fault,
                 Emulated::Other => Emulated::Other,

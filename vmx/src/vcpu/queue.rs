@@ -10,6 +10,7 @@ use super::instruction::SHADOW;
 use super::{LoadedVcpu, Work};
 use crate::{Error, Event, Exit};
 
+/// Queued interrupts and NMIs.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     pub(super) fn enqueue(&mut self, event: Event) {
         if event.kind() == EventKind::NMI {
@@ -39,7 +40,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Whether the next entry could deliver an external interrupt.
-    pub fn can_take_interrupt(&self) -> Result<bool, AccessError> {
+    pub fn can_take_interrupt(&self) -> Result<bool, Error> {
         let activity = self.read(guest::ACTIVITY_STATE)?;
         Ok(matches!(activity, ActivityState::ACTIVE | ActivityState::HLT)
             && self.read(guest::RFLAGS)?.contains(Rflags::IF)
@@ -48,7 +49,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Whether the next entry could deliver an NMI.
-    pub fn can_take_nmi(&self) -> Result<bool, AccessError> {
+    pub fn can_take_nmi(&self) -> Result<bool, Error> {
         let blocking = SHADOW | Interruptibility::BLOCKING_BY_NMI;
         Ok(self.read(guest::ACTIVITY_STATE)? != ActivityState::WAIT_FOR_SIPI
             && !self.read(guest::INTERRUPTIBILITY)?.intersects(blocking)
@@ -56,7 +57,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Whether nothing comes first. An injected interrupt would discard a pending debug trap.
-    fn entry_is_free(&self) -> Result<bool, AccessError> {
+    fn entry_is_free(&self) -> Result<bool, Error> {
         let traps = PendingDebug::BS | PendingDebug::ENABLED_BREAKPOINT | PendingDebug::BUS_LOCK;
         Ok(!self.read(control::ENTRY_INTERRUPTION_INFO)?.contains(EventInfo::VALID)
             && !self.read(guest::PENDING_DEBUG_EXCEPTIONS)?.intersects(traps)
@@ -84,7 +85,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         Ok(None)
     }
 
-    fn deliver_from_queue(&mut self) -> Result<(), AccessError> {
+    fn deliver_from_queue(&mut self) -> Result<(), Error> {
         let blocking = self.read(guest::INTERRUPTIBILITY)?;
         if blocking.contains(Interruptibility::BLOCKING_BY_NMI) {
             self.context.nmis = self.context.nmis.min(1);
@@ -112,7 +113,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         }
         let waiting = self.has_queued_nmi() || self.queued_interrupt().is_some();
         self.context.work.set(Work::QUEUE, waiting);
-        self.set_windows(windows)
+        Ok(self.set_windows(windows)?)
     }
 
     pub(super) fn set_windows(&mut self, windows: Primary) -> Result<(), AccessError> {

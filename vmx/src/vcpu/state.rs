@@ -16,6 +16,7 @@ use crate::{Error, GuestState, Registers};
 const PDPTES: [Field<Pdpte, ReadWrite>; 4] =
     [guest::PDPTE0, guest::PDPTE1, guest::PDPTE2, guest::PDPTE3];
 
+/// The guest's state as a whole.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Puts the guest into a state, running and with no event on its way in. Queued events and
     /// [`registers`](Self::registers) stay.
@@ -50,7 +51,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// The guest's state, as the guest sees it.
-    pub fn state(&self) -> Result<GuestState, AccessError> {
+    pub fn state(&self) -> Result<GuestState, Error> {
         let table = |base, limit| -> Result<_, AccessError> {
             Ok(DescriptorTable {
                 base: self.read(base)?,
@@ -81,7 +82,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// The mode that the guest executes in.
-    pub fn mode(&self) -> Result<CpuMode, AccessError> {
+    pub fn mode(&self) -> Result<CpuMode, Error> {
         Ok(if self.is_ia32e()? {
             match self.read(guest::CS_ACCESS_RIGHTS)?.contains(AccessRights::L) {
                 true => CpuMode::Long,
@@ -97,7 +98,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// The guest's privilege level. It is the DPL of SS; that of CS differs in conforming code.
-    pub fn cpl(&self) -> Result<PrivilegeLevel, AccessError> {
+    pub fn cpl(&self) -> Result<PrivilegeLevel, Error> {
         Ok(self.read(guest::SS_ACCESS_RIGHTS)?.dpl())
     }
 
@@ -142,7 +143,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
 
     /// Does what a start-up IPI does: starts a waiting guest in real mode at `vector * 4096`. As on
     /// hardware, a guest that is not waiting ignores it. Returns whether the guest was started.
-    pub fn start_up(&mut self, vector: Vector) -> Result<bool, AccessError> {
+    pub fn start_up(&mut self, vector: Vector) -> Result<bool, Error> {
         if self.read(guest::ACTIVITY_STATE)? != ActivityState::WAIT_FOR_SIPI {
             return Ok(false);
         }
@@ -171,13 +172,13 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// Sets EFER, and the control that must agree with its LMA bit.
-    pub(super) fn store_efer(&mut self, efer: Efer) -> Result<(), AccessError> {
+    pub(super) fn store_efer(&mut self, efer: Efer) -> Result<(), Error> {
         let mut entry = self.read(control::ENTRY_CONTROLS)?;
         entry.set(EntryControls::IA32E_MODE_GUEST, efer.contains(Efer::LMA));
         // SAFETY: only the guest's mode changes.
         unsafe { self.vmcs.write_unchecked(control::ENTRY_CONTROLS, entry)? };
         self.context.efer = efer;
-        crate::if_present(self.write(guest::EFER, efer))
+        Ok(crate::if_present(self.write(guest::EFER, efer))?)
     }
 
     /// Without EPT, VM entry reads the PDPTEs from memory and ignores these fields.

@@ -3,13 +3,14 @@
 
 use rootmode_msr_defs::ia32;
 use rootmode_vmcs_fields::{
-    AccessError, ControlSet, ExitControls, PinBased, Primary, Secondary, TscMultiplier, VmcsRead,
-    VmcsWrite, control, guest,
+    ControlSet, ExitControls, PinBased, Primary, Secondary, TscMultiplier, VmcsRead, VmcsWrite,
+    control, guest,
 };
 
 use super::LoadedVcpu;
 use crate::Error;
 
+/// Time and stepping.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// Makes the guest's TSC read `guest` when the host's reads `host`, and run at `rate` from there.
     ///
@@ -24,7 +25,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     }
 
     /// What the guest's TSC reads when the host's reads `host`: the answer to an intercepted RDTSC.
-    pub fn tsc(&self, host: u64) -> Result<u64, AccessError> {
+    pub fn tsc(&self, host: u64) -> Result<u64, Error> {
         if !self.controls().contains(Primary::USE_TSC_OFFSETTING) {
             return Ok(host);
         }

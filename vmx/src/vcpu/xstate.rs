@@ -15,7 +15,7 @@ const ALIGNMENT: usize = 64;
 /// The x87 and SSE state, and the header, which every area starts with.
 const LEGACY_AND_HEADER: u32 = 512 + 64;
 
-/// How many bytes `enable_xsave` needs for one virtual CPU, if the CPU has XSAVE.
+/// How many bytes `enable_xsave` needs for one virtual CPU, if the CPU has XSAVE and leaf 0DH.
 pub fn xsave_buffer_size(cpu: &impl Cpuid) -> Option<usize> {
     sizes(cpu).map(|(_, buffer)| buffer)
 }
@@ -44,6 +44,7 @@ impl XsaveBuffer {
     }
 }
 
+/// Extended state.
 impl<V: VmcsWrite> LoadedVcpu<'_, V> {
     /// The components that the guest may turn on. APX is not among them: its exits name registers that
     /// this library does not keep.
@@ -98,7 +99,7 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
             true => self.set_xcr0(Xcr0::from_bits_retain(value))?,
             false => Outcome::GENERAL_PROTECTION,
         };
-        Ok(self.complete(outcome)?)
+        self.complete(outcome)
     }
 
     /// Starts switching the components of `host_xcr0` through `buffer`.

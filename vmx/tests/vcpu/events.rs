@@ -209,3 +209,31 @@ fn an_msr_instruction_with_an_operand_names_its_register() {
     let Ok(Some(Exit::RdmsrImmediate(operands))) = exit else { panic!("{exit:?}") };
     assert_eq!((operands.msr.as_u32(), operands.register), (0x1b, rootmode_arch::Gpr::R9));
 }
+
+#[test]
+fn an_exit_is_not_made_up_without_its_information() {
+    let caps = rootmode_vmx::Capabilities::example();
+    let controls = rootmode_vmx::Controls::builder(&caps).build().unwrap();
+    let mut vcpu = rootmode_vmx::MemoryVcpu::new(caps, &controls).unwrap();
+    let mut vcpu = vcpu.load();
+    let missing = AccessError::Unset(exit::GUEST_PHYSICAL_ADDRESS.encoding());
+    assert_eq!(vcpu.simulate_exit(BasicExitReason::EPT_VIOLATION, 2, 0), Err(missing.into()));
+
+    let address = rootmode_arch::GuestPhysAddr::new(0x4038);
+    let exit = vcpu.simulate_ept_violation(address, qualification::EptViolation::WRITE);
+    let error = rootmode_vmx::Error::from(exit.unwrap().unwrap()).to_string();
+    assert!(error.ends_with("(EPT_VIOLATION): WRITE at 0x4038"), "{error}");
+
+    let fault = Event::page_fault(LinearAddr::new(0x1234), PageFaultCode::WRITE);
+    assert_eq!(vcpu.simulate_exception(fault), Ok(Some(Exit::Exception(fault))));
+}
+
+#[test]
+fn the_vmx_instructions_are_reasons_19_to_27_with_invept_and_invvpid() {
+    let mut vcpu = vcpu(ControlSet::EMPTY);
+    let is_vmx = |number: &u16| {
+        let exit = vcpu.simulate_exit(BasicExitReason::new(*number), 0, 3);
+        exit.is_ok_and(|exit| exit.is_some_and(|exit| exit.is_vmx_instruction()))
+    };
+    assert!((0..100).filter(is_vmx).eq((19..=27).chain([50, 53])));
+}

@@ -6,13 +6,14 @@ mod cpuid;
 mod debug;
 mod events;
 mod hostile;
+mod paging;
 mod pmu;
 mod smm;
 mod soundness;
 
 use rootmode_arch::{Cr3, Frame, HostPhysAddr, Page, PhysWidth};
 use rootmode_msr_defs::{MsrAddr, ia32};
-use rootmode_vmcs_fields::{ControlSet, MemoryVmcs, Secondary};
+use rootmode_vmcs_fields::{ControlSet, Encoding, Group, MemoryVmcs, Secondary};
 use rootmode_vmx::{Capabilities, Controls, GuestState, LoadedVcpu, MemoryVcpu};
 
 type Vcpu = LoadedVcpu<'static, &'static mut MemoryVmcs>;
@@ -34,7 +35,7 @@ fn everything() -> Capabilities {
         .with_phys_width(PhysWidth::PAE)
 }
 
-/// An unrestricted 64-bit guest at RIP 0x1000 on `caps`.
+/// An unrestricted 64-bit guest at RIP 0x1000 on `caps`, whose exit information is all zeros.
 fn vcpu_on(caps: Capabilities, controls: impl Into<ControlSet>) -> Vcpu {
     let controls = Controls::builder(&caps)
         .require(controls)
@@ -44,6 +45,9 @@ fn vcpu_on(caps: Capabilities, controls: impl Into<ControlSet>) -> Vcpu {
     let mut vcpu = Box::leak(Box::new(MemoryVcpu::new(caps, &controls).unwrap())).load();
     vcpu.set_state(&GuestState::long_mode(0x1000, Cr3::empty())).unwrap();
     vcpu.simulate_entry().unwrap();
+    for field in Encoding::named().filter(|field| field.group() == Group::Exit) {
+        vcpu.vmcs_mut().set_raw(field, 0).unwrap();
+    }
     vcpu
 }
 

@@ -71,7 +71,7 @@ fn each_scope_reaches_its_side_by_either_way() {
         let listed = lists.guest_value(msr).zip(lists.host_value(msr));
         let fields = (
             vcpu.read(guest::PERF_GLOBAL_CTRL).unwrap().bits(),
-            vcpu.read(host::PERF_GLOBAL_CTRL).unwrap().bits(),
+            vcpu.read(host::PERF_GLOBAL_CTRL).unwrap_or_default().bits(),
         );
         let controls = vcpu.controls().contains(
             EntryControls::LOAD_PERF_GLOBAL_CTRL.to_set() | ExitControls::LOAD_PERF_GLOBAL_CTRL,

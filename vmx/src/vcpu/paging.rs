@@ -1,0 +1,48 @@
+//! What it takes to follow a guest's pointers as its own instructions would.
+
+use rootmode_arch::cpuid::Cpuid;
+use rootmode_arch::{Cr4, Xcr0};
+use rootmode_ept::{Paging, PagingFeatures, Privilege};
+use rootmode_vmcs_fields::{Secondary, VmcsRead, VmcsWrite, guest};
+
+use super::LoadedVcpu;
+use crate::Error;
+
+/// Following the guest's pointers.
+impl<V: VmcsWrite> LoadedVcpu<'_, V> {
+    /// The guest's paging as it is now, with its PDPTEs and protection keys, on the CPU that runs it. Give
+    /// it and the [`privilege`](Self::privilege) to a [`GuestMemory`](rootmode_ept::GuestMemory).
+    ///
+    /// Under shadow paging these are the active tables; ask the virtual TLB for the guest's own.
+    pub fn paging(&self, cpu: &impl Cpuid) -> Result<Paging, Error> {
+        let (efer, features) = (self.efer()?, PagingFeatures::read(cpu));
+        let cr4 = self.read(guest::CR4)?;
+        let paging = match self.controls().contains(Secondary::ENABLE_EPT) {
+            true => Paging::read(self, efer, features)?,
+            // The VMCS holds the PDPTEs only under EPT.
+            false => {
+                Paging::new(self.read(guest::CR0)?, self.read(guest::CR3)?, cr4, efer, features)
+            }
+        };
+        let pkru = if cr4.contains(Cr4::PKE) { self.pkru(cpu).unwrap_or(0) } else { 0 };
+        let pkrs = if cr4.contains(Cr4::PKS) { self.read(guest::PKRS)? as u32 } else { 0 };
+        Ok(paging.with_protection_keys(pkru, pkrs))
+    }
+
+    /// The rights that the guest's next instruction has.
+    pub fn privilege(&self) -> Result<Privilege, Error> {
+        Ok(Privilege::new(self.cpl()?, self.read(guest::RFLAGS)?))
+    }
+
+    /// PKRU from the guest's XSAVE area, unless it has its initial value of 0.
+    fn pkru(&self, cpu: &impl Cpuid) -> Option<u32> {
+        /// Where the area's header says which components it holds.
+        const XSTATE_BV: usize = 512;
+        let area = self.extended_state()?;
+        let held =
+            Xcr0::from_bits_retain(u64::from_le_bytes(*area.get(XSTATE_BV..)?.first_chunk()?));
+        let offset = cpu.cpuid(0xd, Xcr0::PKRU.bits().trailing_zeros()).ebx as usize;
+        let bytes = area.get(offset..)?.first_chunk().filter(|_| held.contains(Xcr0::PKRU))?;
+        Some(u32::from_le_bytes(*bytes))
+    }
+}
