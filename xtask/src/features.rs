@@ -6,7 +6,7 @@ use std::process::{ExitCode, Stdio};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::cargo::cargo;
+use crate::cargo::{Package, cargo, published};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -69,13 +69,8 @@ pub fn main(options: &Options) -> Result<ExitCode> {
     check_dependencies()?;
     println!("ok   few dependencies, and no procedural macro");
 
-    let metadata = output(&["metadata", "--no-deps", "--format-version", "1"])?;
-    let metadata: Value = serde_json::from_str(&metadata)?;
-    for package in metadata["packages"].as_array().context("cargo listed no packages")? {
-        let (Some(name), features @ [_, ..]) = (package["name"].as_str(), &features(package)[..])
-        else {
-            continue;
-        };
+    for Package { name, metadata } in &published()? {
+        let features @ [_, ..] = &features(metadata)[..] else { continue };
         let sets = combinations(features, options.all || features.len() <= FEW);
         for set in &sets {
             output(&[

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail};
 use rootmode::arch::Gpr;
 use rootmode::arch::memory::SharedWindow;
-use rootmode::ept::{GuestMemory, Paging, PagingFeatures, Privilege};
+use rootmode::ept::GuestMemory;
 use rootmode::prelude::*;
 use rootmode::vmx::InstructionLength;
 use rootmode_runtime::Frames;
@@ -43,8 +43,7 @@ fn fetch(
     ept: &Ept<Frames>,
     host: SharedWindow<'_, HostPhysAddr>,
 ) -> Result<(Instruction, InstructionLength)> {
-    let paging = Paging::read(vcpu, vcpu.efer()?, PagingFeatures::read(&vcpu.root().cpu()))?;
-    let privilege = Privilege::new(vcpu.cpl()?, vcpu.read(guest::RFLAGS)?);
+    let (paging, privilege) = (vcpu.paging(&vcpu.root().cpu())?, vcpu.privilege()?);
     let rip = LinearAddr::new(vcpu.read(guest::RIP)?);
     let mut memory = GuestMemory::new(ept, host);
 

@@ -1,7 +1,9 @@
 //! The layout of the ready-made guest's memory, and the tables in it.
 
 use anyhow::{Context, Result};
-use rootmode::arch::{AccessRights, DescriptorTable, PAGE_SIZE, Segment, SegmentType, Selector};
+use rootmode::arch::{
+    AccessRights, DescriptorTable, Gate, PAGE_SIZE, PrivilegeLevel, Segment, SegmentType, Selector,
+};
 use rootmode::prelude::*;
 use rootmode_runtime::guest_code;
 
@@ -135,9 +137,8 @@ fn handlers(ram: &mut Ram, mode: Mode) -> Result<()> {
 
 /// Sends a vector to the code at `handler`.
 pub(super) fn set_gate(ram: &mut Ram, mode: Mode, vector: Vector, handler: u16) -> Result<()> {
-    let attributes = 0xe0 | u64::from(SegmentType::INTERRUPT_GATE.number());
-    let gate =
-        u64::from(handler) | u64::from(GuestState::CODE_SELECTOR.bits()) << 16 | attributes << 40;
+    let gate = Gate::interrupt(GuestState::CODE_SELECTOR, handler.into());
+    let [gate, _] = gate.with_dpl(PrivilegeLevel::Ring3).to_descriptor();
     let entry = u64::from(vector.number()) * mode.word_bytes() * 2;
     match mode {
         Mode::Real => ram.put(entry, &u32::from(handler).to_le_bytes()),

@@ -6,9 +6,7 @@ use harness::check_eq;
 use harness::guest::{DATA, Mode, PAGE_TABLE, Ram, Running, TABLES, with_guest};
 use harness::scenario::Machine;
 use rootmode::arch::{PAGE_SIZE, PageFaultCode};
-use rootmode::ept::{
-    GuestMemory, PageEntry, Paging, PagingFeatures, Privilege, Resolution, VirtualTlb,
-};
+use rootmode::ept::{GuestMemory, PageEntry, Paging, PagingFeatures, Resolution, VirtualTlb};
 use rootmode::msr::Efer;
 use rootmode::prelude::*;
 use rootmode::vmcs::ExceptionBitmap;
@@ -105,7 +103,7 @@ impl Shadow {
             match exit {
                 Exit::Exception(fault) => {
                     let (address, code) = fault.page_fault_info().context("not a page fault")?;
-                    let privilege = Privilege::new(vcpu.cpl()?, vcpu.read(guest::RFLAGS)?);
+                    let privilege = vcpu.privilege()?;
                     match self.tlb.page_fault(&mut memory, address, code, privilege)? {
                         Resolution::Resume => {}
                         Resolution::Inject(code) => {

@@ -62,18 +62,7 @@ pub fn handle(vcpu: &mut RealVcpu<'_>, exit: Exit, power: &PowerPort) -> Result<
         // Discarding the caches would discard the host's writes too.
         Exit::Invd => vcpu.skip_instruction()?,
         // The guest's CPUID shows no VMX.
-        Exit::Vmcall
-        | Exit::Vmclear
-        | Exit::Vmlaunch
-        | Exit::Vmptrld
-        | Exit::Vmptrst
-        | Exit::Vmread
-        | Exit::Vmresume
-        | Exit::Vmwrite
-        | Exit::Vmxoff
-        | Exit::Vmxon
-        | Exit::Invept
-        | Exit::Invvpid => {
+        _ if exit == Exit::Vmcall || exit.is_vmx_instruction() => {
             vcpu.inject(Event::INVALID_OPCODE)?;
         }
         Exit::TripleFault => bail!("the guest panicked, rebooted or crashed (a triple fault)"),

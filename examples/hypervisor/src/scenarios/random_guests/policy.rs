@@ -33,20 +33,8 @@ pub fn handle(guest: &mut Running<'_>, exit: Exit) -> Result<Option<BasicExitRea
             vcpu.skip_instruction()?;
         }
         Exit::Rdpmc => vcpu.inject(Event::GENERAL_PROTECTION)?,
-        Exit::Monitor
-        | Exit::Mwait
-        | Exit::Getsec
-        | Exit::Vmclear
-        | Exit::Vmlaunch
-        | Exit::Vmptrld
-        | Exit::Vmptrst
-        | Exit::Vmread
-        | Exit::Vmresume
-        | Exit::Vmwrite
-        | Exit::Vmxoff
-        | Exit::Vmxon
-        | Exit::Invept
-        | Exit::Invvpid => vcpu.inject(Event::INVALID_OPCODE)?,
+        Exit::Monitor | Exit::Mwait | Exit::Getsec => vcpu.inject(Event::INVALID_OPCODE)?,
+        _ if exit.is_vmx_instruction() => vcpu.inject(Event::INVALID_OPCODE)?,
         // A triple fault, memory that is not its own, a task switch, the end of its time, or anything new.
         other => return Ok(Some(other.reason())),
     }
