@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use harness::check_eq;
 use harness::guest::{DATA, Guest, Mode, defaults};
 use harness::scenario::Machine;
-use rootmode::arch::cpuid::Feature;
+use rootmode::arch::cpuid::{Feature, Leaf};
 use rootmode::arch::{AccessRights, Segment, SegmentRegister, SegmentType, Selector, Xcr0};
 use rootmode::msr::Pat;
 use rootmode::prelude::*;
@@ -27,6 +27,7 @@ tests![
     two_guests_keep_their_own_registers,
     extended_state_is_switched,
     xsave_is_closed_until_it_is_switched,
+    paging_has_the_keys_that_the_guest_wrote,
     msr_lists_switch_an_msr,
     pat_is_switched,
     bitmap_edges,
@@ -168,6 +169,39 @@ fn two_guests_keep_their_own_registers(machine: &mut Machine) -> Result<()> {
     guests.into_iter().try_for_each(|guest| guest.free(&mut machine.root))?;
     check_eq!(Frames.available(), frames);
     Ok(())
+}
+
+fn paging_has_the_keys_that_the_guest_wrote(machine: &mut Machine) -> Result<()> {
+    /// The CPU, with the place of PKRU that Intel's CPUs report.
+    struct Mended(Cpu);
+
+    impl Cpuid for Mended {
+        fn cpuid(&self, leaf: u32, subleaf: u32) -> Leaf {
+            let answer = self.0.cpuid(leaf, subleaf);
+            let missing = (leaf, subleaf, answer.ebx) == (0xd, 9, 0);
+            if missing { Leaf { eax: 8, ebx: 0xa80, ..answer } } else { answer }
+        }
+    }
+
+    machine.require(Feature::PKU)?;
+    let cpu = machine.root.cpu();
+    let code = guest_code!(64, "2: xor ecx, ecx", "xor edx, edx", "wrpkru", "vmcall", "jmp 2b");
+    long_mode(machine, PLAIN, code, |guest| {
+        guest.vcpu.enable_xsave(memory::claim(xsave_buffer_size(&cpu).context("no XSAVE")?, 0)?)?;
+        check_eq!(guest.vcpu.set_cr4(guest.vcpu.cr4()? | Cr4::PKE, guest.ram)?, Outcome::Done(()));
+        for pkru in [0x5555_5554, 0, 0x8000_000c] {
+            guest.vcpu.registers_mut().rax = pkru.into();
+            guest.step_over(Exit::Vmcall)?;
+            let paging = guest.vcpu.paging(&Mended(cpu))?;
+            check_eq!(paging, paging.with_protection_keys(pkru, 0));
+        }
+        if cpu.cpuid(0xd, 9).ebx == 0 {
+            crate::support::emulator_fault("CPUID does not tell where PKRU is in an XSAVE area");
+            let paging = guest.vcpu.paging(&cpu)?;
+            check_eq!(paging, paging.with_protection_keys(u32::MAX, 0));
+        }
+        Ok(())
+    })
 }
 
 fn extended_state_is_switched(machine: &mut Machine) -> Result<()> {

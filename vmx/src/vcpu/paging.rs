@@ -34,7 +34,8 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         Ok(Privilege::new(self.cpl()?, self.read(guest::RFLAGS)?))
     }
 
-    /// PKRU from the guest's XSAVE area, unless it has its initial value of 0.
+    /// PKRU from the guest's XSAVE area, unless it has its initial value of 0. If CPUID does not say where
+    /// it is, every key denies everything.
     fn pkru(&self, cpu: &impl Cpuid) -> Option<u32> {
         /// Where the area's header says which components it holds.
         const XSTATE_BV: usize = 512;
@@ -42,7 +43,8 @@ impl<V: VmcsWrite> LoadedVcpu<'_, V> {
         let held =
             Xcr0::from_bits_retain(u64::from_le_bytes(*area.get(XSTATE_BV..)?.first_chunk()?));
         let offset = cpu.cpuid(0xd, Xcr0::PKRU.bits().trailing_zeros()).ebx as usize;
-        let bytes = area.get(offset..)?.first_chunk().filter(|_| held.contains(Xcr0::PKRU))?;
-        Some(u32::from_le_bytes(*bytes))
+        let bytes = area.get(offset..).filter(|_| offset > XSTATE_BV).and_then(<[u8]>::first_chunk);
+        held.contains(Xcr0::PKRU)
+            .then(|| bytes.map_or(u32::MAX, |bytes| u32::from_le_bytes(*bytes)))
     }
 }
