@@ -13,7 +13,7 @@ use crate::run::{Follower, POWERED_OFF};
 use crate::{Image, Iso, Run, packages, sector};
 
 /// Bochs's 64-bit CPU models that have VMX, oldest first.
-pub const VMX_MODELS: [&str; 11] = [
+pub const VMX_MODELS: &[&str] = &[
     "core2_penryn_t9600",
     "corei5_lynnfield_750",
     "corei5_arrandale_m520",

@@ -141,7 +141,7 @@ fn run(kind: Kind, model: &str, image: &Image, seed: u64, cases: u64) -> Result<
 
 /// The share that `cargo xtask test` runs.
 pub fn jobs(bench: &Bench) -> impl Iterator<Item = Job<'_>> {
-    VMX_MODELS.into_iter().map(move |model| {
+    VMX_MODELS.iter().map(move |model| {
         Job::new(format!("conformance on {model}"), move || {
             let (_, totals) = run(Kind::Bochs, model, &bench.conformance, 1, QUICK)?;
             ensure!(totals.count("disagreements") == 0, "{}{totals}", totals.details);

@@ -87,8 +87,10 @@ pub fn jobs<'a>(bench: &'a Bench, coverage: &'a Coverage) -> Vec<Job<'a>> {
             Ok(tally)
         })
     };
-    let mut jobs: Vec<_> =
-        images.into_iter().flat_map(|image| VMX_MODELS.map(|model| job(image, model))).collect();
+    let mut jobs: Vec<_> = images
+        .into_iter()
+        .flat_map(|image| VMX_MODELS.iter().map(move |model| job(image, model)))
+        .collect();
 
     let special = [
         (&bench.hypervisor, "random-guests guests=1500", 1),
