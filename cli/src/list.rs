@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::{Result, ensure};
 use rootmode::vmcs::{BasicExitReason, FieldInfo, Group, Width};
-use rootmode::vmx::check::{Rule, Stage};
+use rootmode::vmx::check::Rule;
 use serde_json::{Value, json};
 
 use crate::msrs;
@@ -32,16 +32,6 @@ enum Table {
 }
 
 /// A stage's name in JSON.
-pub fn stage_id(stage: Stage) -> &'static str {
-    match stage {
-        Stage::Controls => "controls",
-        Stage::HostState => "host-state",
-        Stage::GuestState => "guest-state",
-        Stage::MsrLoading => "msr-loading",
-        _ => "other",
-    }
-}
-
 pub fn field(info: &FieldInfo) -> Value {
     let width = match info.encoding().width() {
         Width::Bits16 => "16",
@@ -72,7 +62,7 @@ fn rule(rule: Rule) -> Value {
     json!({
         "rule": rule.id(),
         "requirement": rule.requirement(),
-        "stage": stage_id(rule.stage()),
+        "stage": rule.stage().id(),
         "section": rule.section(),
     })
 }

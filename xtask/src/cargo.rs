@@ -53,13 +53,19 @@ pub fn published() -> Result<Vec<Package>> {
 
 /// Builds the one bare-metal binary or example of a package, and returns its path.
 pub fn build(package: &str) -> Result<PathBuf> {
+    build_with(package, "image", &[])
+}
+
+/// [`build`] in any profile, with more flags for the compiler.
+pub fn build_with(package: &str, profile: &str, flags: &[&str]) -> Result<PathBuf> {
     let script = format!("-T{}", workspace().join("examples/runtime/image.ld").display());
     let link = ["-nostartfiles", "-nostdlib", "-static", "-no-pie", &script];
     let output = cargo()
-        .args(["rustc", "--quiet", "--profile", "image", "--target", "x86_64-unknown-linux-gnu"])
+        .args(["rustc", "--quiet", "--profile", profile, "--target", "x86_64-unknown-linux-gnu"])
         .args(["--message-format", "json-render-diagnostics"])
         .args(["--package", package, "--bins", "--examples"])
         .args(["--", "-Crelocation-model=static"])
+        .args(flags)
         .args(link.map(|argument| format!("-Clink-arg={argument}")))
         .stderr(Stdio::inherit())
         .output()

@@ -1,14 +1,14 @@
 //! `cargo xtask features`: the libraries build with their features in any combination, and stay light.
 
 use std::collections::BTreeSet;
-use std::process::{ExitCode, Stdio};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::cargo::{Package, cargo, published};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Options {
     /// Try every combination even where there are many: over a thousand builds of `rootmode-pmu`
     #[arg(long)]
@@ -21,10 +21,12 @@ const FEW: usize = 4;
 /// All that the family may bring along without features.
 const DEPENDENCIES: [&str; 3] = ["bitflags", "raw-cpuid", "static_assertions"];
 
+/// What Cargo prints, unless it fails or warns.
 fn output(arguments: &[&str]) -> Result<String> {
-    let output =
-        cargo().args(arguments).stderr(Stdio::inherit()).output().context("cannot run cargo")?;
-    ensure!(output.status.success(), "`cargo {}` failed", arguments.join(" "));
+    let output = cargo().arg("--quiet").args(arguments).output().context("cannot run cargo")?;
+    let errors = String::from_utf8_lossy(&output.stderr);
+    let clean = output.status.success() && !errors.lines().any(|line| line.starts_with("warning"));
+    ensure!(clean, "`cargo {}` did not succeed cleanly:\n{errors}", arguments.join(" "));
     Ok(String::from_utf8(output.stdout)?)
 }
 
@@ -73,18 +75,7 @@ pub fn main(options: &Options) -> Result<ExitCode> {
         let features @ [_, ..] = &features(metadata)[..] else { continue };
         let sets = combinations(features, options.all || features.len() <= FEW);
         for set in &sets {
-            output(&[
-                "clippy",
-                "--quiet",
-                "--no-deps",
-                "-p",
-                name,
-                "-F",
-                set,
-                "--",
-                "-D",
-                "warnings",
-            ])?;
+            output(&["check", "-p", name, "-F", set])?;
         }
         println!("ok   {name}: {} of {} combinations", sets.len(), 1 << features.len());
     }

@@ -15,7 +15,7 @@ mod test;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser};
+use clap::Parser;
 use rootmode_boot::packages::{self, Missing};
 
 #[derive(Parser)]
@@ -47,12 +47,7 @@ fn test_all(options: &test::Options) -> Result<ExitCode> {
         Err(error) if error.is::<Missing>() => {}
         other => other?,
     }
-    // Every option of `test` narrows it.
-    let is_whole =
-        Task::command().get_matches().subcommand().is_some_and(|(_, it)| !it.args_present());
-    let packaged = is_whole.then(package::main).transpose();
-    let status = test::main(options);
-    packaged.and(status)
+    test::main(options)
 }
 
 fn perform(task: &Task) -> Result<ExitCode> {

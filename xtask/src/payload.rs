@@ -28,6 +28,11 @@ impl Payload {
         self.scenarios.iter().any(|scenario| scenario == name)
     }
 
+    /// Whether a scenario boots Linux, under the hypervisor or with none.
+    pub fn needs_linux(&self) -> bool {
+        self.has("linux") || self.has("linux-native")
+    }
+
     pub fn package(&self) -> &'static str {
         match (self.tests, self.has("minimal")) {
             (true, _) => "test-kernel",
@@ -38,7 +43,7 @@ impl Payload {
 
     pub fn build(&self) -> Result<Image> {
         ensure!(
-            self.has("linux") || self.kernel.is_none() && self.initrd.is_none(),
+            self.needs_linux() || self.kernel.is_none() && self.initrd.is_none(),
             "--kernel and --initrd are for the scenario `linux`"
         );
         ensure!(
@@ -46,7 +51,7 @@ impl Payload {
             "`minimal` is an image of its own: run it alone"
         );
         let image = cargo::image(self.package())?.with_command_line(self.scenarios.join(" "));
-        match self.has("linux") {
+        match self.needs_linux() {
             true => linux::add_modules(image, self.kernel.as_deref(), self.initrd.as_deref()),
             false => Ok(image),
         }

@@ -44,7 +44,7 @@ pub fn main(options: &Options) -> Result<ExitCode> {
     if options.list {
         image = image.with_command_line("--list");
     }
-    if options.payload.has("linux") {
+    if options.payload.needs_linux() {
         backend.set_memory_mib(linux::MEMORY_MIB);
         match &mut backend {
             Backend::Bochs(bochs) => linux::configure(bochs),
@@ -63,7 +63,7 @@ pub fn main(options: &Options) -> Result<ExitCode> {
         });
     }
     if let Backend::Bochs(bochs) = &mut backend {
-        bochs.pmu_storage = !options.payload.tests && !options.payload.has("linux");
+        bochs.pmu_storage = !options.payload.tests && !options.payload.needs_linux();
     }
 
     let run = backend.run(&image, &mut std::io::stdout())?;

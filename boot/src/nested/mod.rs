@@ -50,7 +50,7 @@ impl Nested {
             "nested KVM is put together from Debian's amd64 packages: on this system, use Bochs alone"
         );
         let bochs = Bochs::find()?;
-        packages::install(&["binutils"])?;
+        packages::require(packages::NESTED)?;
         let (qemu, downloads) = (Qemu::on_kvm(downloads)?, downloads.clone());
         let Qemu { cpus, memory_mib, .. } = qemu;
         let (model, time_limit) = (DEFAULT_MODEL.into(), Duration::from_secs(900));

@@ -1,6 +1,6 @@
 //! Capability files, and VirtualBox's log. `docs/capability-files.md` has the format.
 
-use std::io::{self, Read, Write};
+use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -13,20 +13,6 @@ use crate::input::{self, Lines};
 
 const PHYS_WIDTH: &str = "phys-width";
 const LINEAR_WIDTH: &str = "linear-width";
-
-pub fn write(caps: &Capabilities, out: &mut impl Write) -> io::Result<()> {
-    for msr in Capabilities::addresses() {
-        if let Some(value) = caps.msr_raw(msr) {
-            writeln!(out, "{:#x} {value:#018x}  # {msr}", msr.as_u32())?;
-        }
-    }
-    caps.phys_width()
-        .iter()
-        .try_for_each(|width| writeln!(out, "{PHYS_WIDTH} {}", width.bits()))?;
-    caps.linear_width()
-        .iter()
-        .try_for_each(|width| writeln!(out, "{LINEAR_WIDTH} {}", width.bits()))
-}
 
 pub fn read_file(path: &Path) -> Result<Capabilities> {
     input::open(path).and_then(read).with_context(|| input::name(path))

@@ -47,7 +47,7 @@ pub fn run(options: &Options, out: &mut Output<'_>) -> Result<()> {
             out,
         ),
         None if out.json => out.value(&json(&caps)),
-        None if options.raw => Ok(file::write(&caps, out)?),
+        None if options.raw => Ok(write!(out, "{caps}")?),
         None => show(&caps, out),
     }
 }

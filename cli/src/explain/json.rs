@@ -2,11 +2,10 @@
 
 use std::io::{self, Write};
 
-use rootmode::vmx::check::{Evidence, Source, Violation};
+use rootmode::vmx::check::{Evidence, Source, Stage, Violation};
 use serde_json::{Value, json};
 
 use super::Explanation;
-use crate::list::stage_id;
 use crate::log::Reported;
 use crate::output::{Output, encoding, hex};
 
@@ -49,7 +48,7 @@ fn failure(reported: Reported) -> Value {
     };
     json!({
         "message": reported.describe(),
-        "stage": reported.stage().map(stage_id),
+        "stage": reported.stage().map(Stage::id),
         "instruction_error": error,
         "exit_reason": reason,
         "qualification": qualification.map(hex),
@@ -73,7 +72,7 @@ fn violation(explanation: &Explanation<'_>, violation: &Violation) -> Value {
         "condition": explanation.condition(violation),
         "fields": fields.into_iter().map(evidence).collect::<Value>(),
         "other_values": others.into_iter().map(evidence).collect::<Value>(),
-        "stage": stage_id(rule.stage()),
+        "stage": rule.stage().id(),
         "section": rule.section(),
     })
 }

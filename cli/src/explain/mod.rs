@@ -187,7 +187,16 @@ fn reported(dump: &Dump, notes: &mut Vec<String>) -> Option<Reported> {
             );
             None
         }
-        (None, Some(error), None) => Some(Reported::Instruction(error)),
+        (None, Some(error), None) => {
+            if reason.is_some_and(|reason| !reason.is_empty()) {
+                notes.push(
+                    "The guest has run at some time. If that was after the instruction error, the \
+                     error is stale."
+                        .into(),
+                );
+            }
+            Some(Reported::Instruction(error))
+        }
         (None, None, Some(reason)) => Some(Reported::Exit { reason, qualification }),
         (None, None, None) => {
             notes.extend(reason.map(|reason| {

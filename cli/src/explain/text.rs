@@ -130,6 +130,10 @@ fn advice(remedy: Remedy, format: Format) -> (&'static str, &'static str) {
         (Remedy::MoreFields, Format::Rootmode) => {
             (missing, "`MemoryVmcs::capture` takes them all.")
         }
+        (Remedy::Capabilities, Format::Rootmode) => (
+            "the CPU's capabilities",
+            "Print the `Capabilities` too, and add `--caps` with the log that has them.",
+        ),
         (Remedy::Capabilities, _) => (
             "the CPU's capabilities",
             "On that machine, run `sudo rootmode caps --raw > caps.txt`; then add `--caps caps.txt`.",

@@ -55,7 +55,7 @@ fn main(boot: Boot) -> Result<()> {
     ram.write_bytes(GuestPhysAddr::new(TEXT.into()), text)?;
 
     // SAFETY: EPT confines the guest, and every port and MSR access exits. The host never changes,
-    // and uses neither SWAPGS, CR8 nor the debug registers.
+    // and uses no interrupts, and neither SWAPGS, CR8 nor the debug registers.
     let mut vcpu = unsafe { Vcpu::new(&mut root, Frames.take()?, &controls)? };
     let mut vcpu = vcpu.load(&mut root)?;
     // SAFETY: the tables map only the guest's memory, and are never freed.

@@ -5,7 +5,6 @@
 #![no_std]
 #![no_main]
 
-use anyhow::{Result, ensure};
 use rootmode::arch::memory::Window;
 use rootmode::prelude::*;
 use rootmode_runtime::{Boot, Frames, entry, guest_code, memory, print, println};
@@ -34,7 +33,7 @@ fn guest() -> &'static [u8] {
     )
 }
 
-fn main(boot: Boot) -> Result<()> {
+fn main(boot: Boot) -> Result<(), Error> {
     // Turn VMX on. If that is impossible, the error says what to do.
     let mut root = VmxRoot::enable(boot.cpu(), Frames.take()?)?;
 
@@ -77,7 +76,9 @@ fn main(boot: Boot) -> Result<()> {
         }
     }
 
-    ensure!(printed > 0, "the guest halted without a word");
+    if printed == 0 {
+        return Err("the guest halted without a word".into());
+    }
     println!("The guest halted at {:#x} after {printed} I/O exits.", vcpu.read(guest::RIP)?);
     Ok(())
 }

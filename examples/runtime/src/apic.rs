@@ -64,6 +64,7 @@ pub enum Pin {
 
 /// What one CPU can send to another, or to itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Ipi {
     /// An ordinary interrupt.
     Fixed(Vector),
@@ -174,7 +175,12 @@ impl Apic {
     }
 
     /// Raises `vector` once, after this many ticks of the APIC's clock. 0 stops the timer.
+    ///
+    /// # Panics
+    ///
+    /// If the vector is below 32: the host would take it for an exception.
     pub fn set_timer(self, vector: Vector, ticks: u32) {
+        assert!(vector.number() >= 32, "the timer's vector is an exception's");
         self.write(XAPIC_TIMER_DIV_CONF, DIVIDE_BY_1);
         self.write(XAPIC_LVT_TIMER, vector.number().into());
         self.write(XAPIC_TIMER_INIT_COUNT, ticks);

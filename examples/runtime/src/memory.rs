@@ -42,6 +42,12 @@ impl fmt::Display for OutOfMemory {
 
 impl core::error::Error for OutOfMemory {}
 
+impl From<OutOfMemory> for rootmode_vmx::Error {
+    fn from(_: OutOfMemory) -> Self {
+        Self::OutOfMemory
+    }
+}
+
 /// # Safety
 ///
 /// It is called once, and the memory map is true.

@@ -12,14 +12,21 @@ use uart_16550::{BaudRate, Config, Uart16550};
 
 use crate::screen::Screen;
 
+/// Unlike `None`, `Absent` is all zeros, which keeps the console's 8 KiB out of the image's file.
+#[repr(u8)]
+enum Port {
+    Absent,
+    Open(Uart16550<PioBackend>),
+}
+
 struct Console {
-    uart: Option<Uart16550<PioBackend>>,
+    uart: Port,
     screen: Screen,
     in_mid_line: bool,
 }
 
 static CONSOLE: Mutex<Console> =
-    Mutex::new(Console { uart: None, screen: Screen::NONE, in_mid_line: false });
+    Mutex::new(Console { uart: Port::Absent, screen: Screen::NONE, in_mid_line: false });
 
 /// The CPU whose turn it is to lock `CONSOLE`.
 static HOLDER: AtomicU64 = AtomicU64::new(NOBODY);
@@ -44,7 +51,7 @@ fn with_console(work: &mut dyn FnMut(&mut Console)) {
 impl Write for Console {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         for byte in text.bytes() {
-            if let Some(uart) = &mut self.uart {
+            if let Port::Open(uart) = &mut self.uart {
                 let one = core::slice::from_ref(&byte);
                 uart.send_bytes_exact(if byte == b'\n' { b"\r\n" } else { one });
             }
@@ -72,7 +79,8 @@ pub unsafe fn init() {
         // SAFETY: by the contract.
         let uart = unsafe { Uart16550::new_port(0x3f8) }.ok();
         // A machine without the port has only the screen.
-        console.uart = uart.and_then(|mut uart| uart.init(config.clone()).ok().map(|()| uart));
+        let uart = uart.and_then(|mut uart| uart.init(config.clone()).ok().map(|()| uart));
+        console.uart = uart.map_or(Port::Absent, Port::Open);
     });
 }
 
@@ -89,7 +97,7 @@ pub(crate) unsafe fn add_screen(table: &FramebufferTable) {
 /// Waits until every byte has left the port.
 pub fn drain() {
     with_console(&mut |console| {
-        if let Some(uart) = &mut console.uart {
+        if let Port::Open(uart) = &mut console.uart {
             while !uart.lsr().contains(LSR::TRANSMITTER_EMPTY) {}
         }
     });

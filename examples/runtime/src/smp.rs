@@ -33,6 +33,7 @@ static X2APIC: AtomicBool = AtomicBool::new(false);
 
 /// Why a CPU did not start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum StartError {
     /// There is no memory for its stacks.
     OutOfMemory,

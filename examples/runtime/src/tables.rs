@@ -36,8 +36,8 @@ pub(crate) static mut FIRST: MaybeUninit<Tables> = MaybeUninit::zeroed();
 ///
 /// # Safety
 ///
-/// It is called once on each CPU, in ring 0 with interrupts off and CS at `CODE`. `tables` is zeroed
-/// memory that is this CPU's for good.
+/// It is called once after each reset of a CPU, in ring 0 with interrupts off and CS at `CODE`. `tables`
+/// is zeroed memory that is this CPU's for good.
 pub(crate) unsafe fn load(tables: *mut Tables) {
     // SAFETY: by the contract.
     let (stacks, tss, gdt) =

@@ -3,7 +3,7 @@
 use core::arch::naked_asm;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
-use rootmode_arch::{Cpu, Rflags, SegmentType, Vector};
+use rootmode_arch::{Cpu, Gate, Rflags, Vector};
 use x86::dtables::{DescriptorTablePointer, lidt};
 
 use crate::tables::{CODE, Stack};
@@ -133,9 +133,8 @@ pub(crate) unsafe fn init() {
             _ => Stack::Interrupt,
         };
         let target = first + number as u64 * STUB_SIZE;
-        let present_gate = 0x80 | u64::from(SegmentType::INTERRUPT_GATE.number());
-        let attributes = u64::from(CODE.bits()) << 16 | (stack as u64) << 32 | present_gate << 40;
-        [target & 0xffff | attributes | (target >> 16 & 0xffff) << 48, target >> 32]
+        let gate = Gate::interrupt(CODE, target).with_stack(stack as u8);
+        gate.map_or([0; 2], Gate::to_descriptor)
     });
     let idt = &raw mut IDT;
     // SAFETY: nothing else uses the table or the controllers yet.

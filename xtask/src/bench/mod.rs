@@ -50,10 +50,23 @@ fn ept_times() -> Result<Figures> {
     serde_json::from_slice(&output.stdout).context("cannot read the EPT benchmark's figures")
 }
 
+/// The size of `examples/minimal` without symbols, when it is built for size and for speed.
+fn sizes() -> Result<Figures> {
+    let size = |(name, profile): (&str, &str)| {
+        let file = cargo::build_with("minimal", profile, &["-Cstrip=symbols"])?;
+        Ok((name.to_owned(), std::fs::metadata(file)?.len().into()))
+    };
+    [("minimal_bytes", "small"), ("minimal_for_speed_bytes", "image")]
+        .into_iter()
+        .map(size)
+        .collect()
+}
+
 pub fn main(options: &Options) -> Result<ExitCode> {
     let mut figures = instruction_counts()?;
     let round_trip = figures.get("cpuid_exit_with_xsave_instructions").and_then(Value::as_u64);
     figures.extend(linux_boot::measure(round_trip.context("an exit was not measured")?)?);
+    figures.extend(sizes()?);
     figures.extend(ept_times()?);
     if options.json {
         println!("{:#}", Value::Object(figures));

@@ -12,7 +12,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use rootmode_boot::{Bochs, Image, Run};
 
-use crate::cargo;
+use crate::{cargo, features, package};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -114,7 +114,8 @@ fn report(name: &str, result: Result<Tally>, started: Instant, total: &Mutex<Tal
 
 pub fn main(options: &Options) -> Result<ExitCode> {
     let total = Mutex::new(Tally::default());
-    if options.filter.is_none() && !options.emulator {
+    let is_whole = options.filter.is_none() && !options.emulator;
+    if is_whole {
         let started = Instant::now();
         report("host tests", host_tests().map(|()| Tally::ONE_PASSED), started, &total);
     }
@@ -128,7 +129,13 @@ pub fn main(options: &Options) -> Result<ExitCode> {
     };
     let coverage = models::Coverage::default();
     // The longest first.
-    let mut jobs = backends::jobs(&bench);
+    let mut jobs = Vec::new();
+    if is_whole {
+        jobs.push(Job::new("packages", || package::main().map(|_| Tally::ONE_PASSED)));
+        let some = features::Options::default();
+        jobs.push(Job::new("features", move || features::main(&some).map(|_| Tally::ONE_PASSED)));
+    }
+    jobs.extend(backends::jobs(&bench));
     jobs.extend(driver::jobs(&bench));
     jobs.extend(crate::conformance::jobs(&bench));
     jobs.extend(models::jobs(&bench, &coverage));

@@ -5,6 +5,7 @@
 //! processors of a core share all of them.
 //!
 //! ```
+//! # #[cfg(feature = "netburst")] {
 //! use rootmode_pmu::legacy::netburst::{Schedule, Tags};
 //! use rootmode_pmu::tables::NETBURST;
 //!
@@ -15,6 +16,7 @@
 //! ];
 //! let schedule = Schedule::new(&events, true)?;
 //! assert_eq!(schedule.placements().filter_map(|placement| placement.counter).count(), 1);
+//! # }
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
