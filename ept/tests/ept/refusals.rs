@@ -107,7 +107,8 @@ fn every_recorded_cpu_with_ept_gets_one_within_its_capabilities() {
         if bits & 0xc0 == 0 {
             continue;
         }
-        let config = EptConfig::new(EptVpidCap::from_bits_retain(bits), PhysWidth::PAE);
+        let config = EptConfig::new(EptVpidCap::from_bits_retain(bits), PhysWidth::PAE)
+            .with_executable_large_pages(true);
         let mut ept = Ept::new(Frames::default(), config).expect(&row["cpu"]);
         ept.map(guest(0, GIB), host(0), Attributes::RAM).unwrap().ignore();
         let expected = [KIB4, MIB2, KIB4, GIB][(bits >> 16 & 3) as usize];

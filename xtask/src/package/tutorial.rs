@@ -23,9 +23,9 @@ fn edit(user: &User, prose: &str, code: &str) -> Result<()> {
     Ok(fs::write(path, text)?)
 }
 
-fn type_in(user: &mut User, session: &str) -> Result<()> {
-    let session = format!("\n{session}");
-    let mut commands = session.split("\n$ ").skip(1).peekable();
+fn type_in(user: &mut User, listing: &str) -> Result<()> {
+    let listing = format!("\n{listing}");
+    let mut commands = listing.split("\n$ ").skip(1).peekable();
     while let Some(command) = commands.next() {
         let (line, output) = command.split_once('\n').unwrap_or((command, ""));
         let shown = commands.next_if(|next| next.starts_with("echo $?\n"));
@@ -49,7 +49,7 @@ pub fn follow(user: &User) -> Result<User> {
     for [prose, block] in parts.as_chunks().0 {
         match block.split_once('\n') {
             Some(("rust", code)) => edit(&user, prose, code),
-            Some(("console", session)) => type_in(&mut user, session),
+            Some(("console", listing)) => type_in(&mut user, listing),
             _ => Ok(()),
         }
         .with_context(|| format!("at the block\n{block}"))?;
