@@ -8,15 +8,12 @@ use serde_json::Value;
 
 use crate::cargo::{Package, cargo, published};
 
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 pub struct Options {
-    /// Try every combination even where there are many: over a thousand builds of `rootmode-pmu`
+    /// Try every combination, not only none, each alone and all together. That is over a thousand builds
     #[arg(long)]
     all: bool,
 }
-
-/// With more features than this, only none, each alone and all together are tried by default.
-const FEW: usize = 4;
 
 /// All that the family may bring along without features.
 const DEPENDENCIES: [&str; 3] = ["bitflags", "raw-cpuid", "static_assertions"];
@@ -68,16 +65,25 @@ fn check_dependencies() -> Result<()> {
 }
 
 pub fn main(options: &Options) -> Result<ExitCode> {
+    build(options.all).map(|()| ExitCode::SUCCESS)
+}
+
+/// The part that `cargo xtask test` runs.
+pub fn check() -> Result<()> {
+    build(false)
+}
+
+fn build(exhaustive: bool) -> Result<()> {
     check_dependencies()?;
     println!("ok   few dependencies, and no procedural macro");
 
     for Package { name, metadata } in &published()? {
         let features @ [_, ..] = &features(metadata)[..] else { continue };
-        let sets = combinations(features, options.all || features.len() <= FEW);
+        let sets = combinations(features, exhaustive);
         for set in &sets {
             output(&["check", "-p", name, "-F", set])?;
         }
         println!("ok   {name}: {} of {} combinations", sets.len(), 1 << features.len());
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

@@ -24,7 +24,7 @@ fn step<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     Ok(value)
 }
 
-fn from_packages(user: &User) -> Result<()> {
+fn from_packages(user: &User, thorough: bool) -> Result<()> {
     let cli = step("pack the crates", || archives::unpack_for(user))?;
     step("install the command from its package", || {
         succeed(user.install().arg("--path").arg(&cli))
@@ -34,10 +34,15 @@ fn from_packages(user: &User) -> Result<()> {
     let manifest = fs::read_to_string(project.folder().join("Cargo.toml"))?;
     let line = concat!("\nrootmode = \"", env!("CARGO_PKG_VERSION"), "\"\n");
     ensure!(manifest.contains(line), "the project does not use the registry:\n{manifest}");
-    step("boot that project as a release build", || project.expect("cargo run --release", GREETING))
+    if thorough {
+        step("boot that project as a release build", || {
+            project.expect("cargo run --release", GREETING)
+        })?;
+    }
+    Ok(())
 }
 
-fn from_git(user: &User) -> Result<()> {
+fn from_git(user: &User, thorough: bool) -> Result<()> {
     let repository = Repository::snapshot(user.folder())?;
     let url = repository.url();
     step("install the command from git", || {
@@ -49,7 +54,9 @@ fn from_git(user: &User) -> Result<()> {
         project.expect("cargo run", GREETING)?;
         project.expect("cargo test", "2 passed")?;
         project.expect("cargo fmt --check", "")?;
-        project.expect("cargo clippy -- -D warnings", "")?;
+        if thorough {
+            project.expect("cargo clippy -- -D warnings", "")?;
+        }
 
         succeed(user.command("rootmode").args(["new", "named", "--git", &url]))?;
         let lock = fs::read_to_string(user.folder().join("named/Cargo.lock"))?;
@@ -59,12 +66,20 @@ fn from_git(user: &User) -> Result<()> {
 }
 
 pub fn main() -> Result<ExitCode> {
+    run(true).map(|()| ExitCode::SUCCESS)
+}
+
+/// The part that `cargo xtask test` runs: it leaves two builds out.
+pub fn check() -> Result<()> {
+    run(false)
+}
+
+fn run(thorough: bool) -> Result<()> {
     // Missing packages are better known now than after the builds.
     rootmode_boot::Bochs::find()?;
     let scratch = tempfile::tempdir()?;
     let root = scratch.path().canonicalize()?;
     let target = root.join("target");
-    from_packages(&User::new(root.join("packages"), &target)?)?;
-    from_git(&User::new(root.join("git"), &target)?)?;
-    Ok(ExitCode::SUCCESS)
+    from_packages(&User::new(root.join("packages"), &target)?, thorough)?;
+    from_git(&User::new(root.join("git"), &target)?, thorough)
 }

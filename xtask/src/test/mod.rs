@@ -112,14 +112,7 @@ fn report(name: &str, result: Result<Tally>, started: Instant, total: &Mutex<Tal
     }
 }
 
-pub fn main(options: &Options) -> Result<ExitCode> {
-    let total = Mutex::new(Tally::default());
-    let is_whole = options.filter.is_none() && !options.emulator;
-    if is_whole {
-        let started = Instant::now();
-        report("host tests", host_tests().map(|()| Tally::ONE_PASSED), started, &total);
-    }
-
+fn emulator_tests(options: &Options, total: &Mutex<Tally>) -> Result<()> {
     let bench = Bench {
         bochs: Bochs::find()?,
         minimal: cargo::image("minimal")?,
@@ -129,13 +122,7 @@ pub fn main(options: &Options) -> Result<ExitCode> {
     };
     let coverage = models::Coverage::default();
     // The longest first.
-    let mut jobs = Vec::new();
-    if is_whole {
-        jobs.push(Job::new("packages", || package::main().map(|_| Tally::ONE_PASSED)));
-        let some = features::Options::default();
-        jobs.push(Job::new("features", move || features::main(&some).map(|_| Tally::ONE_PASSED)));
-    }
-    jobs.extend(backends::jobs(&bench));
+    let mut jobs = backends::jobs(&bench);
     jobs.extend(driver::jobs(&bench));
     jobs.extend(crate::conformance::jobs(&bench));
     jobs.extend(models::jobs(&bench, &coverage));
@@ -149,14 +136,32 @@ pub fn main(options: &Options) -> Result<ExitCode> {
                 let next = || jobs.lock().expect("no job panics").next();
                 while let Some(Job { name, run }) = next() {
                     let started = Instant::now();
-                    report(&name, run(), started, &total);
+                    report(&name, run(), started, total);
                 }
             });
         }
     });
     if options.filter.is_none() {
-        report("coverage", coverage.check(), Instant::now(), &total);
+        report("coverage", coverage.check(), Instant::now(), total);
     }
+    Ok(())
+}
+
+pub fn main(options: &Options) -> Result<ExitCode> {
+    let total = Mutex::new(Tally::default());
+    let once = |name, test: fn() -> Result<()>| {
+        let started = Instant::now();
+        report(name, test().map(|()| Tally::ONE_PASSED), started, &total);
+    };
+    std::thread::scope(|scope| {
+        if options.filter.is_none() && !options.emulator {
+            // Its builds have a folder of their own, and fill the cores that the others leave idle.
+            scope.spawn(|| once("packages", package::check));
+            once("host tests", host_tests);
+            once("features", features::check);
+        }
+        emulator_tests(options, &total)
+    })?;
 
     let Tally { passed, failed, skipped } = total.into_inner()?;
     println!("{passed} passed, {failed} failed, {skipped} skipped");
