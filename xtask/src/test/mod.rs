@@ -155,10 +155,12 @@ pub fn main(options: &Options) -> Result<ExitCode> {
     };
     std::thread::scope(|scope| {
         if options.filter.is_none() && !options.emulator {
-            // Its builds have a folder of their own, and fill the cores that the others leave idle.
-            scope.spawn(|| once("packages", package::check));
+            // Each side is mostly one chain of builds, which leaves a core to the other.
+            scope.spawn(|| {
+                once("packages", package::check);
+                once("features", features::check);
+            });
             once("host tests", host_tests);
-            once("features", features::check);
         }
         emulator_tests(options, &total)
     })?;
